@@ -12,6 +12,7 @@ const (
 	MaxKeyBytes = 1024                  // length of a key
 	MaxUnits    = 1_000_000_000_000_000 // a cost, limit or burst
 	MaxBatch    = 1000                  // checks in a batch
+	MaxLimits   = 8                     // limits of one rule
 	MaxAll      = 16                    // checks in an all-or-none request
 )
 
@@ -40,7 +41,7 @@ const (
 // Calendar is a quota period that follows the calendar of a time zone.
 type Calendar string
 
-// The calendar periods. A week starts on Monday.
+// The calendar periods. Without an anchor, a week starts on Monday and a month on the first.
 const (
 	Day   Calendar = "day"
 	Week  Calendar = "week"
@@ -65,6 +66,12 @@ type Check struct {
 	Cost int64
 	// Peek asks whether a cost of 1 would pass, and charges and stores nothing. It excludes Cost.
 	Peek bool
+
+	// Plan names one of the Rule's plans, whose limits then apply unless the key has an override.
+	Plan string
+	// Anchor is a date such as 2026-01-31, or an RFC 3339 time. Calendar periods then start on its day of the
+	// month or week, at its time of day. It applies to every calendar limit of the Rule, and beats their own.
+	Anchor string
 
 	// Limit is the number of units in a Window or Calendar period. Zero denies everything.
 	Limit int64

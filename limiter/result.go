@@ -63,6 +63,29 @@ type Result struct {
 	// Refunded and Cleared are the units that a refund or a reset gave back, or -1 if the node that
 	// did it is too old to say.
 	Refunded, Cleared int64
+	// LimitName and Limits are set under a rule with several limits. The other fields then describe the limit
+	// that denies for longest, or else the one with the smallest share left, and LimitName names it.
+	LimitName string
+	Limits    *LimitResults
+}
+
+// LimitResults has a result for each limit of a rule, in the rule's order. A Result points to it, and so can
+// still be compared with ==.
+type LimitResults []LimitResult
+
+// All returns the results, or none if l is nil.
+func (l *LimitResults) All() []LimitResult {
+	if l == nil {
+		return nil
+	}
+	return *l
+}
+
+// LimitResult says how one limit of a rule stands, and whether it alone would let the check pass. It has no
+// Ticket, Lease, LimitName or Limits.
+type LimitResult struct {
+	Name string
+	Result
 }
 
 // Outcome is what became of one check among several: its Result, unless Err is set.
@@ -108,6 +131,7 @@ type Code string
 const (
 	BadRequest  Code = "bad_request"
 	UnknownRule Code = "unknown_rule"
+	UnknownPlan Code = "unknown_plan"
 	TooLarge    Code = "too_large"
 	Forbidden   Code = "forbidden"
 	// TooManyTickets refuses a reservation while a node has Config.MaxTickets open.

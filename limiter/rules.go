@@ -35,9 +35,64 @@ type Rule struct {
 	Shadow bool
 	// Unlimited allows, without counting, every key that has no override.
 	Unlimited bool
+	// Anchor moves the start of a Calendar's periods, unless a check has an anchor of its own.
+	Anchor string
+	// KeepUsage keeps the total of a Calendar's period until the next one ends, and counts unlimited keys too.
+	KeepUsage bool
+	Counts    Counts
+	// Limits stands in place of the rule's own limit, with 1 to MaxLimits. A check is charged to all or to none.
+	// The rule's Timezone, Anchor, Consistency, OnPartition, Block and Shadow then apply to each that sets none.
+	Limits []Limit
+	// Plans are sets of other numbers for the rule's limits. A check or an override picks one by its name.
+	Plans []Plan
 	// Overrides give some keys another limit. An exact key wins, then the narrowest network,
 	// then the longest pattern, then the first.
 	Overrides []Override
+}
+
+// Counts says what a check is charged under a limit.
+type Counts string
+
+// The choices. The zero value means CountsCost.
+const (
+	CountsCost     Counts = "cost"     // the check's cost
+	CountsRequests Counts = "requests" // 1, whatever the cost; a settle leaves it alone
+)
+
+// Limit is one of the limits of a rule. Its fields mean what those of a Rule do.
+type Limit struct {
+	Name        string
+	Limit       int64
+	Window      time.Duration
+	Algorithm   Algorithm
+	Burst       int64
+	Calendar    Calendar
+	Timezone    string
+	Anchor      string
+	Consistency Consistency
+	OnPartition OnPartition
+	Block       time.Duration
+	Shadow      bool
+	Unlimited   bool
+	KeepUsage   bool
+	Counts      Counts
+}
+
+// Plan gives some of a rule's limits other numbers. It changes no window, so a key that changes plan keeps
+// what it has used.
+type Plan struct {
+	Name   string
+	Limits []PlanLimit
+}
+
+// PlanLimit is what a plan makes of one limit.
+type PlanLimit struct {
+	// Name is that of one of the rule's Limits. It is empty if the rule has only its own limit.
+	Name  string
+	Limit int64
+	// Burst is the capacity of a token bucket. Zero means this Limit.
+	Burst     int64
+	Unlimited bool
 }
 
 // Override is the limit of the keys that match it.
@@ -51,6 +106,9 @@ type Override struct {
 	// Burst is the capacity of a token bucket. Zero means this override's Limit.
 	Burst     int64
 	Unlimited bool
+	// Plan puts the keys on one of the rule's plans, and excludes the other fields. Name says which of the
+	// rule's Limits the other fields are for.
+	Plan, Name string
 }
 
 // RuleError is one problem in a list of rules.

@@ -40,7 +40,7 @@ func (e *Engine) about() *frame.Beat {
 	return &frame.Beat{
 		Name:      e.cfg.Name,
 		Version:   e.cfg.Version,
-		Abilities: frame.Folds | frame.Tickets | frame.Marking | frame.Queueing,
+		Abilities: frame.Folds | frame.Tickets | frame.Marking | frame.Queueing | frame.Planning,
 		Keys:      e.table.Len(),
 		Decisions: e.book.Decisions(),
 		Interval:  int64(e.pacer.Interval()),

@@ -145,6 +145,7 @@ const (
 	Tickets                        // it keeps receipts and seats
 	Marking                        // it keeps a counter's Marks, and knows Return and Weigh
 	Queueing                       // it keeps waiters
+	Planning                       // it knows anchors and rules with several limits, and keeps usage
 )
 
 // NodeTime is a time on the clock of a node.

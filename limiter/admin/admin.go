@@ -61,12 +61,21 @@ type Terms struct {
 	Calendar    string `json:"calendar,omitempty"`
 	Timezone    string `json:"timezone,omitempty"`
 	Consistency string `json:"consistency,omitempty"`
+	// Anchor is a date or a time that gives the periods of the calendar, if they do not start as usual.
+	Anchor    string `json:"anchor,omitempty"`
+	KeepUsage bool   `json:"keep_usage,omitempty"`
+	// Counts is "requests" if a check is charged 1 whatever its cost.
+	Counts string `json:"counts,omitempty"`
 }
 
 // Counter is what a key has spent under a rule, or under an inline limit if Rule is empty.
 type Counter struct {
 	Rule string `json:"rule"`
+	// Name is that of the limit, under a rule with several.
+	Name string `json:"name,omitempty"`
 	Key  string `json:"key"`
+	// Plan is the plan that gives the limit, as far as that can be told.
+	Plan string `json:"plan,omitempty"`
 	Terms
 	// Used may exceed the limit. Under a concurrency limit it is the units in flight.
 	Used      int64 `json:"used"`
@@ -156,9 +165,26 @@ type Rule struct {
 	Block       string `json:"block,omitempty"`
 	OnPartition string `json:"on_partition,omitempty"`
 	Shadow      bool   `json:"shadow,omitempty"`
+	// Limits stands in place of Terms under a rule with several limits. Each has no limits, plans or overrides.
+	Limits []Rule `json:"limits,omitempty"`
+	Plans  []Plan `json:"plans,omitempty"`
 	// Overrides has the first DefaultCount of the rule's own, and OverrideCount counts them all.
 	Overrides     []Override `json:"overrides,omitempty"`
 	OverrideCount int        `json:"override_count,omitempty"`
+}
+
+// Plan is a set of other numbers for the limits of a rule.
+type Plan struct {
+	Name   string      `json:"name"`
+	Limits []PlanLimit `json:"limits"`
+}
+
+// PlanLimit is what a plan makes of one limit. Name is empty under a rule that has only its own limit.
+type PlanLimit struct {
+	Name      string `json:"name,omitempty"`
+	Limit     int64  `json:"limit"`
+	Burst     int64  `json:"burst,omitempty"`
+	Unlimited bool   `json:"unlimited,omitempty"`
 }
 
 // Node is the state of one node's rules.
@@ -178,7 +204,10 @@ type Node struct {
 type Override struct {
 	Rule string `json:"rule"`
 	// Key is an exact key, an IP network or a pattern.
-	Key       string `json:"key"`
+	Key string `json:"key"`
+	// Plan stands in place of a limit. Name says which of the rule's limits the override is for.
+	Plan      string `json:"plan,omitempty"`
+	Name      string `json:"name,omitempty"`
 	Limit     int64  `json:"limit"`
 	Unlimited bool   `json:"unlimited,omitempty"`
 	Burst     int64  `json:"burst,omitempty"`
@@ -207,6 +236,9 @@ type Overrides struct {
 // Change sets or deletes an override on every node.
 type Change struct {
 	Rule, Key string
+	// Plan puts the key on one of the rule's plans, in place of a limit. Under a rule with several limits,
+	// Name says which of them gets the limit.
+	Plan, Name string
 	// Limit of zero denies everything. Burst is the capacity of a token bucket; zero means Limit.
 	Limit, Burst int64
 	Unlimited    bool

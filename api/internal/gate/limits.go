@@ -158,6 +158,11 @@ func withDefaults(c limiter.Check, defaults *limiter.Check) limiter.Check {
 	if c.Cost == 0 && !c.Peek {
 		c.Cost, c.Peek = defaults.Cost, defaults.Peek
 	}
+	// A plan belongs to its rule, and would be unknown to another.
+	if c.Rule == defaults.Rule {
+		c.Plan = cmp.Or(c.Plan, defaults.Plan)
+	}
+	c.Anchor = cmp.Or(c.Anchor, defaults.Anchor)
 	c.Key = cmp.Or(c.Key, defaults.Key)
 	c.MaxWait = cmp.Or(c.MaxWait, defaults.MaxWait)
 	c.TTL = cmp.Or(c.TTL, defaults.TTL)

@@ -61,10 +61,10 @@ func (a *asker) sendToOwner(c *Claim, now int64) state {
 	if c.Op == frame.Charge && v.Placement() == nil {
 		return a.chargeHere(c, now)
 	}
-	hash := c.Hash()
-	to := v.Owner(hash)
+	home := c.Home()
+	to := v.Owner(home)
 	for nth := 1; to != 0 && !a.mayAnswer(to, c); nth++ {
-		to = v.StandIn(hash, c.Placed(), nth)
+		to = v.StandIn(home, c.Placed(), nth)
 		c.standIn = true
 		c.degraded = true
 	}

@@ -56,7 +56,7 @@ func (a *asker) renewShare(answered *ask, verdict *frame.Entry, d *table.Decisio
 	// A node that has lost the key since must not grant a share that the new owner does not cover. A stand-in
 	// may, because it admits only after a last call of its own, which the owner has to make again to take over.
 	if grant.HadLastCall {
-		grant.Rightful = c.standIn || a.views.Load().Owner(c.Hash()) == answered.to.ID
+		grant.Rightful = c.standIn || a.views.Load().Owner(c.Home()) == answered.to.ID
 	}
 	confirmed := a.table.HearVerdict(&c.Check, d, grant, now)
 	if confirmed {

@@ -193,7 +193,7 @@ func TestAContendingRequestGivesUpLaterCountersAndTakesThemInOrder(t *testing.T)
 func TestADenialStartsABlockBeforeItIsAnswered(t *testing.T) {
 	b := newBoard(t)
 	check := b.small("a")
-	check.Block, _ = meter.NewBlockScope("rule", time.Hour)
+	check.Block, _ = meter.NewBlockScope("rule", "", time.Hour)
 	c := &b.add(requestOf(false, frame.Spend, check)).Claims[0]
 	b.wantMoves("at first", "spend a to queue")
 	b.end(c, denied)

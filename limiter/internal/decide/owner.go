@@ -129,7 +129,7 @@ func (o *owner) decide(c *Claim, collected bool, now int64) {
 		return
 	}
 	role := table.AsOwner
-	if !o.views.Load().Owns(c.Hash()) {
+	if !o.views.Load().Owns(c.Home()) {
 		role = table.AsStandIn
 	}
 	if o.needsLastCallFirst(c, role, now) {
@@ -193,7 +193,7 @@ func (o *owner) passOnIfNotOurs(c *Claim, now int64) (passedOn bool) {
 		return true
 	}
 	v := o.views.Load()
-	keyOwner := v.Owner(c.Hash())
+	keyOwner := v.Owner(c.Home())
 	// A node that is not among the owners, as while it joins or leaves, does not stand in either.
 	if keyOwner == v.Self || (c.standIn && slices.Contains(v.Owners, v.Self)) {
 		return false

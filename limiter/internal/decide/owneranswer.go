@@ -79,7 +79,7 @@ func (o *owner) sendVerdict(c *Claim, d *table.Decision, now int64) {
 // askerLacksKey reports whether the peer that asked about a claim is no replica of its key.
 func (o *owner) askerLacksKey(c *Claim) bool {
 	v := o.views.Load()
-	return v.Placement() != nil && c.Placed() && !v.IsReplica(c.peer.ID, c.Hash())
+	return v.Placement() != nil && c.Placed() && !v.IsReplica(c.peer.ID, c.Home())
 }
 
 // mustCopy reports whether a charge on a placed key is to reach the key's other replicas at once. An asker that is
@@ -101,7 +101,7 @@ func (o *owner) copyToReplicas(c *Claim, now int64) {
 	if c.Scope.Kind == meter.Bucket {
 		extent = table.Everything
 	}
-	for _, id := range o.views.Load().Placement().ReplicasOf(place.Of(c.Hash())) {
+	for _, id := range o.views.Load().Placement().ReplicasOf(place.Of(c.Home())) {
 		p := o.roster.Member(id)
 		if p != nil && p != c.peer {
 			o.put(p, &c.Check, extent, frame.Note{}, now)

@@ -178,7 +178,7 @@ func (o *owner) beginCall(call *call, now int64, claims ...*Claim) {
 func (o *owner) concerned(check *table.Check, everyMember bool, now int64) iter.Seq[*roster.Peer] {
 	var replicas []membership.ID
 	if !everyMember && check.Placed() {
-		replicas = o.views.Load().Spenders(check.Hash(), now)
+		replicas = o.views.Load().Spenders(check.Home(), now)
 	}
 	if replicas == nil {
 		return o.roster.Members

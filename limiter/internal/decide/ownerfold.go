@@ -53,7 +53,7 @@ func (o *owner) clockDoubt() (doubt int64) {
 // mayFold reports whether this node can tell which of a counter's writers have gone.
 func (o *owner) mayFold(check *table.Check, now int64) bool {
 	v := o.views.Load()
-	if !v.Owns(check.Hash()) || v.Fetching() {
+	if !v.Owns(check.Home()) || v.Fetching() {
 		return false
 	}
 	// A node that has only just started cannot say that another has been gone for a while.

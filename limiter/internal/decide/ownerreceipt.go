@@ -54,7 +54,7 @@ func (o *owner) answerSettled(c *Claim, rest *table.Settlement, d *table.Decisio
 	}
 	// An asker reports a charge by taking its copy of the counter to the owner. If it has none, this node tells
 	// the replicas instead.
-	askerCannotReport := d.Report && !c.isLocal() && c.Placed() && !o.views.Load().IsReplica(c.peer.ID, c.Hash())
+	askerCannotReport := d.Report && !c.isLocal() && c.Placed() && !o.views.Load().IsReplica(c.peer.ID, c.Home())
 	// With neither the receipt nor the counter, this node leaves it to the owner to say how the counter stands.
 	if !d.Done && !o.table.HasCounts(&c.Check) {
 		d.Report = true

@@ -102,7 +102,7 @@ func (n *Node) Check(spec policy.Spec, key string, cost int64) *table.Check {
 func (n *Node) OwnedBy(owner membership.ID, spec policy.Spec, cost int64) *table.Check {
 	n.t.Helper()
 	check := n.Check(spec, "k", cost)
-	for n.Views.Load().Owner(check.Hash()) != owner {
+	for n.Views.Load().Owner(check.Home()) != owner {
 		check.Key += "k"
 		if len(check.Key) > policy.MaxKeyBytes {
 			n.t.Fatalf("node %d owns no key", owner)

@@ -1,7 +1,6 @@
 package meter
 
 import (
-	"encoding/binary"
 	"errors"
 	"strings"
 	"sync/atomic"
@@ -61,6 +60,9 @@ type Shape struct {
 	Kind   Kind
 	Window time.Duration
 	Zone   string
+	// Anchor is how much later than usual a calendar's periods start, in whole seconds: so many days after
+	// Monday or the first of the month, and then a time of day as the zone's clocks show it.
+	Anchor time.Duration
 }
 
 // Scope is a counter's identity apart from its key. It is safe for concurrent use.
@@ -68,7 +70,11 @@ type Scope struct {
 	crdt.Scope
 	Shape
 	Rule string
+	// LimitName says which of its rule's limits the scope counts. It is empty unless the rule has several.
+	LimitName string
 
+	// home hashes a key to its owner.
+	home crdt.Scope
 	span int64 // the length of an epoch; zero for a calendar
 
 	// For a calendar only:
@@ -76,28 +82,27 @@ type Scope struct {
 	current  atomic.Pointer[period] // the period last asked for, which saves date arithmetic on each check
 }
 
-// NewScope makes the scope of a rule, or of inline checks if rule is empty. Its name is the kind,
-// then the window in milliseconds or the zone's length and the zone, then the rule.
-func NewScope(rule string, shape Shape) (*Scope, error) {
+// NewScope makes the scope of a rule, or of inline checks if rule is empty.
+func NewScope(rule string, shape Shape) (*Scope, error) { return NewLimitScope(rule, "", shape) }
+
+// NewLimitScope makes the scope of one of a rule's limits. Without a limit's name, it is NewScope.
+func NewLimitScope(rule, limit string, shape Shape) (*Scope, error) {
 	// The texts may point into a request or a frame, which the scope outlives.
 	shape.Zone = strings.Clone(shape.Zone)
-	s := &Scope{Shape: shape, Rule: strings.Clone(rule), span: int64(shape.Window)}
-	name := []byte{byte(shape.Kind)}
+	s := &Scope{Shape: shape, Rule: strings.Clone(rule), LimitName: strings.Clone(limit), span: int64(shape.Window)}
 	switch {
 	case shape.Kind < Sliding || shape.Kind > lastKind:
 		return nil, errors.New("unknown algorithm")
+	case !shape.anchorFits():
+		return nil, errors.New("anchor out of range")
 	case shape.Kind.calendar():
 		zone, err := loadZone(shape.Zone)
 		if err != nil {
 			return nil, err
 		}
 		s.calendar = calendar{shape.Kind, zone}
-		name = binary.AppendUvarint(name, uint64(len(shape.Zone)))
-		name = append(name, shape.Zone...)
 	case shape.Window < MinWindow || shape.Window > MaxWindow:
 		return nil, errors.New("window out of range")
-	default:
-		name = binary.AppendUvarint(name, uint64(shape.Window.Milliseconds()))
 	}
 	switch shape.Kind {
 	case Rolling:
@@ -105,47 +110,37 @@ func NewScope(rule string, shape Shape) (*Scope, error) {
 	case Bucket:
 		s.span = max(s.span, int64(minBucketEpoch))
 	}
-	s.Scope = crdt.NewScope(string(name) + rule)
+	s.Scope = crdt.NewScope(nameOf(rule, limit, shape))
+	s.home = crdt.NewScope(homeNameOf(rule, limit, shape))
 	return s, nil
 }
 
-// NewBlockScope makes the scope that counts the blocks of a rule. A block is one charge to a rolling window
-// of the block's length, so it travels and expires as any count does.
-func NewBlockScope(rule string, block time.Duration) (*Scope, error) {
-	return NewScope(blockPrefix+rule, Shape{Kind: Rolling, Window: block})
+// anchorFits reports whether the anchor lies within the shape's longest period. Only a calendar has one.
+func (s Shape) anchorFits() bool {
+	if !s.Kind.calendar() {
+		return s.Anchor == 0
+	}
+	return s.Anchor >= 0 && s.Anchor < s.Kind.longestPeriod() && s.Anchor%time.Second == 0
+}
+
+// longestPeriod returns 1, 7 or 31 days for a calendar.
+func (k Kind) longestPeriod() time.Duration {
+	days := [...]int{Day: 1, Week: 7, Month: 31}[k]
+	return time.Duration(days) * secondsPerDay * time.Second
+}
+
+// NewBlockScope makes the scope that counts the blocks of a rule, or of one of its limits. A block is one charge
+// to a rolling window of the block's length, so it travels and expires as any count does.
+func NewBlockScope(rule, limit string, block time.Duration) (*Scope, error) {
+	return NewLimitScope(blockPrefix+rule, limit, Shape{Kind: Rolling, Window: block})
 }
 
 // IsBlock reports whether the scope counts a rule's blocks, and not what callers spend.
 func (s *Scope) IsBlock() bool { return strings.HasPrefix(s.Rule, blockPrefix) }
 
-// ParseScope is the inverse of a scope's Name.
-func ParseScope(name string) (*Scope, error) {
-	bad := errors.New("malformed scope")
-	if name == "" {
-		return nil, bad
-	}
-	shape := Shape{Kind: Kind(name[0])}
-	number, n := binary.Uvarint([]byte(name[1:]))
-	if n <= 0 {
-		return nil, bad
-	}
-	rest := name[1+n:]
-	if !shape.Kind.calendar() {
-		shape.Window = time.Duration(number) * time.Millisecond
-	} else if number <= uint64(len(rest)) {
-		shape.Zone, rest = rest[:number], rest[number:]
-	}
-	s, err := NewScope(rest, shape)
-	if err != nil {
-		return nil, err
-	}
-	// This refuses a zone that is cut short, a window that overflowed, and a number written with padding,
-	// which would give one counter two names.
-	if s.Name() != name {
-		return nil, bad
-	}
-	return s, nil
-}
+// Home returns the hash by which a key's owner and replicas are found. It is the same under all limits of a rule,
+// and under all anchors, so that one node can decide them together. To tell counters apart, use Hash.
+func (s *Scope) Home(key string) uint64 { return s.home.Hash(key, 0) }
 
 // Epoch returns the epoch that holds a time.
 func (s *Scope) Epoch(now int64) int64 {
@@ -218,6 +213,5 @@ func (s *Scope) Length() time.Duration {
 	if s.span != 0 {
 		return s.Window
 	}
-	days := [...]int{Day: 1, Week: 7, Month: 31}[s.Kind]
-	return time.Duration(days) * secondsPerDay * time.Second
+	return s.Kind.longestPeriod()
 }

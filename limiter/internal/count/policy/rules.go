@@ -29,11 +29,12 @@ type Rule struct {
 
 // Override is the limit of the keys that match it.
 type Override struct {
-	Key       string
-	Limit     int64
-	Window    time.Duration
-	Burst     int64
-	Unlimited bool
+	Key        string
+	Limit      int64
+	Window     time.Duration
+	Burst      int64
+	Unlimited  bool
+	Plan, Name string
 }
 
 // Rules is a set of valid rules. It never changes. The zero value has none.
@@ -178,7 +179,7 @@ func commonTerms(r *Rule, report reporter) Terms {
 		if text := WindowProblem(r.Block); text != "" {
 			report(ruleItself, problemf("block", "%s, not %v", text, r.Block))
 		}
-		common.Block, _ = meter.NewBlockScope(r.Name, r.Block) // it fails only for the problem just reported
+		common.Block, _ = meter.NewBlockScope(r.Name, "", r.Block) // it fails only for the problem just reported
 	}
 	return common
 }

@@ -20,6 +20,7 @@ type Terms struct {
 	Flags        frame.TermFlags // only those in RuleFlags
 	Strict       bool            // the counter lies on JetStream, and not in the nodes' memory
 	Shadow       bool            // a denial is counted and reported, but the check passes
+	PerRequest   bool            // a check costs 1, whatever it says
 }
 
 // Unlimited stands for the terms of an unlimited key where a scope is needed. Nothing is counted in it.

@@ -67,7 +67,7 @@ func (c *counter) permit(check *Check, role Role, headroom int64) basis {
 			return byOwner
 		case c.counts() >= view.Inherited && account.WithinShare(need, c.room(headroom)):
 			return byShare
-		case !c.view.Owns(check.Hash()):
+		case !c.view.Owns(check.Home()):
 			return refused
 		}
 	}

@@ -60,5 +60,8 @@ func (c *Check) Identity() Identity {
 	return Identity{c.Scope.Name(), c.Key}
 }
 
-// Hash returns the hash by which the check's owner is found.
+// Home returns the hash by which the check's owner and replicas are found.
+func (c *Check) Home() uint64 { return c.Scope.Home(c.Key) }
+
+// Hash returns a hash of the check's Identity.
 func (c *Check) Hash() uint64 { return c.Scope.Hash(c.Key, 0) }

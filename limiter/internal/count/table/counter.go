@@ -147,7 +147,7 @@ func (c *counter) create() bool {
 		c.table.strayed.Store(true)
 	}
 	if c.view.Placement() != nil {
-		c.Tag(tagOf(c.Scope.Hash(c.key, 0)))
+		c.Tag(tagOf(c.Scope.Home(c.key)))
 	}
 	return true
 }
@@ -175,7 +175,7 @@ func (c *counter) writer() uint64 {
 func (c *counter) spare() uint64 { return c.writer() ^ 1<<(frame.LifeBits-1) }
 
 // owned reports whether this node is the key's owner.
-func (c *counter) owned() bool { return c.view.Owns(c.Scope.Hash(c.key, 0)) }
+func (c *counter) owned() bool { return c.view.Owns(c.Scope.Home(c.key)) }
 
 // read sets m, which must be zero, to the counter.
 func (c *counter) read(m *meter.Meter) {

@@ -177,7 +177,7 @@ func (t *Table) Pulled(pull *frame.Pull, now int64, entry *frame.Entry, send fun
 		if pull.Segments == "" {
 			return true
 		}
-		hash, placed := where.hash(r)
+		hash, placed := where.home(r)
 		if !placed {
 			return !pull.Fill
 		}

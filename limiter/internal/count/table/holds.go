@@ -119,7 +119,7 @@ func (t *Table) HearHeld(hash uint64, units int64, ofAll bool, now int64) {
 // so only its word can end the holds that were heard of before.
 func (t *Table) mergeHeld(entry *frame.Entry, terms *policy.Terms, from *Source, now int64) {
 	hash := terms.Scope.Hash(entry.Key, 0)
-	ofAll := entry.Note.Op == frame.Verdict || t.cfg.Views.Load().Owner(hash) == from.Peer
+	ofAll := entry.Note.Op == frame.Verdict || t.cfg.Views.Load().Owner(terms.Scope.Home(entry.Key)) == from.Peer
 	if ofAll || entry.Held > 0 {
 		t.HearHeld(hash, entry.Held, ofAll, now)
 	}
@@ -132,7 +132,7 @@ func (t *Table) heldToReport(scope *meter.Scope, key string) int64 {
 	}
 	hash := scope.Hash(key, 0)
 	held := t.Holds.Of(hash)
-	if held.Heard > 0 && t.cfg.Views.Load().Owns(hash) {
+	if held.Heard > 0 && t.cfg.Views.Load().Owns(scope.Home(key)) {
 		return min(held.Own+held.Heard, crdt.MaxValue)
 	}
 	return held.Own

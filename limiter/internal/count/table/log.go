@@ -31,7 +31,7 @@ func (l Log) Collect() {
 	}
 	where := locator{scopes: l.table.cfg.Scopes}
 	l.table.store.CollectTagged(func(r *record) crdt.Tag {
-		if hash, placed := where.hash(r); placed {
+		if hash, placed := where.home(r); placed {
 			return tagOf(hash)
 		}
 		return 0

@@ -19,7 +19,7 @@ func copyStateOf(v *view.View, terms *policy.Terms, key string) (_ view.CopyStat
 	if v.Copies == nil || !terms.Placed() {
 		return view.Steady, false
 	}
-	seg := place.Of(terms.Scope.Hash(key, 0))
+	seg := place.Of(terms.Scope.Home(key))
 	return v.Copies.Of(seg), v.Copies.Lost && !v.Copies.Sound.Has(seg)
 }
 
@@ -68,8 +68,8 @@ type locator struct {
 	scope  *meter.Scope
 }
 
-// hash returns the hash of a record's key, or false if the counter lies on every node.
-func (l *locator) hash(r *record) (hash uint64, placed bool) {
+// home returns the home of a record's key, or false if the counter lies on every node.
+func (l *locator) home(r *record) (home uint64, placed bool) {
 	if r.Data.has(policy.RuleFlags | frame.Everywhere) {
 		return 0, false
 	}
@@ -77,7 +77,7 @@ func (l *locator) hash(r *record) (hash uint64, placed bool) {
 	if l.scope == nil || l.scope.Name() != name {
 		l.scope = l.scopes.Named(name)
 	}
-	return l.scope.Hash(key, 0), !l.scope.IsBlock()
+	return l.scope.Home(key), !l.scope.IsBlock()
 }
 
 // Strayed reports whether a stray has been made since the last call.
@@ -109,21 +109,22 @@ func (t *Table) Continue(p *Pass) (more bool) {
 	unsettled := place.All.Without(&settled)
 
 	p.cursor = t.store.Prune(p.cursor, budget, tagsOf(&unsettled), func(r *record) (drop bool) {
-		hash, placed := where.hash(r)
+		home, placed := where.home(r)
 		if !placed {
 			return false
 		}
-		if seg := place.Of(hash); mine.Has(seg) {
-			if p.Short.Has(seg) && v.Owns(hash) {
+		if seg := place.Of(home); mine.Has(seg) {
+			if p.Short.Has(seg) && v.Owns(home) {
 				p.Lacking++
 			}
 			return false
 		}
+		name, key := r.ID()
+		hash := where.scope.Hash(key, 0)
 		if t.strayIsNeeded(r, hash, p.Copied) {
 			p.Strays++
 			return false
 		}
-		name, key := r.ID()
 		if seats := t.Tickets.seating.find(hash, Identity{name, key}); seats != nil {
 			t.Tickets.seating.drop(seats)
 		}

@@ -19,7 +19,7 @@ func (c *counter) reconcile(m *meter.Meter, entry *frame.Entry, from *Source, mi
 
 	// The peer's level may lower this node's if the peer owns the key, or if this node is new to the bucket and owes
 	// nothing but what it was charged for slots.
-	fromOwner := c.view.Owner(c.Scope.Hash(entry.Key, 0)) == from.Peer
+	fromOwner := c.view.Owner(c.Scope.Home(entry.Key)) == from.Peer
 	onlyFromSlots := c.catchingUp() && mine.Used <= total(m.Counter)
 	m.Level = meter.Reconcile(mine, m.Level, theirs, theirsCharged, fromOwner || onlyFromSlots)
 	if sent.Last != 0 {

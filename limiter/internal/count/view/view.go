@@ -79,7 +79,7 @@ func (v *View) Counts(scope *meter.Scope, key string, now int64) Counts {
 		return Doubtful
 	}
 	// A node that outranks all former owners for a key was its owner in each view of the transition.
-	best, _ := membership.Owners(v.former, v.rankedBy(scope.Hash(key, 0)))
+	best, _ := membership.Owners(v.former, v.rankedBy(scope.Home(key)))
 	if v.away || best != v.Self {
 		return Inherited
 	}
