@@ -241,7 +241,7 @@ func (c *Client) exchangeInto(ctx context.Context, subject string, header nats.H
 		return err
 	}
 	for i := range out {
-		if checks[i].Rule == "" && out[i].Err == nil {
+		if wire.StatesWindow(&checks[i]) && out[i].Err == nil {
 			out[i].Window = windowOf(&checks[i], time.Now)
 		}
 	}

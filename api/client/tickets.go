@@ -76,7 +76,7 @@ func (c *Client) Acquire(ctx context.Context, check limiter.Check, work func(con
 func (c *Client) amend(ctx context.Context, subject string, check limiter.Check, unknown limiter.Result) (limiter.Result, error) {
 	request, _ := wire.AppendRequest(nil, wire.Single, []limiter.Check{check}) // only several can be too many
 	result, err := c.askOne(ctx, subject, request, unknown)
-	if err == nil && check.Rule == "" {
+	if err == nil && wire.StatesWindow(&check) {
 		result.Window = windowOf(&check, time.Now)
 	}
 	return result, err

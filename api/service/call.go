@@ -116,8 +116,10 @@ func (c *call) respond() {
 	c.reply = c.request.AppendReply(c.reply, c.out)
 	err := c.publish(nil)
 	if errors.Is(err, nats.ErrMaxPayload) {
-		// Only error messages can outgrow the room that vetRoom saw, and the decisions matter more.
+		// Only error messages and the results of single limits can outgrow the room that vetRoom saw, and the
+		// decisions matter more.
 		c.request.DropMessages(c.out)
+		wire.DropLimits(c.out)
 		c.reply = c.request.AppendReply(c.reply[:0], c.out)
 		err = c.publish(nil)
 	}

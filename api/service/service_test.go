@@ -148,7 +148,7 @@ func TestErrorsAreInBodyHeadersAndStatistics(t *testing.T) {
 	}
 	wantRemaining(t, c.Conn, "k", 10)
 	apitest.Until(t, "every request is counted", func() bool { return c.Service.Stats().Duration.Count == 7 })
-	if got := fmt.Sprint(c.Service.Stats().Errors); got != "map[bad_request:3 forbidden:0 queue_full:0 too_large:1 too_many_tickets:0 unavailable:0 unknown_rule:2]" {
+	if got := fmt.Sprint(c.Service.Stats().Errors); got != "map[bad_request:3 forbidden:0 queue_full:0 too_large:1 too_many_tickets:0 unavailable:0 unknown_plan:0 unknown_rule:2]" {
 		t.Errorf("counted %s", got)
 	}
 	stats, _ := ask[micro.Stats](t, c.Conn, "$SRV.STATS.natslimit", "")

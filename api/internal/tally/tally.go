@@ -10,7 +10,8 @@ import (
 )
 
 var codes = [...]limiter.Code{
-	limiter.BadRequest, limiter.UnknownRule, limiter.TooLarge, limiter.Forbidden, limiter.TooManyTickets, limiter.QueueFull, limiter.StoreUnavailable,
+	limiter.BadRequest, limiter.UnknownRule, limiter.UnknownPlan, limiter.TooLarge, limiter.Forbidden,
+	limiter.TooManyTickets, limiter.QueueFull, limiter.StoreUnavailable,
 }
 
 // bounds spans a local decision up to several owner timeouts.

@@ -61,6 +61,8 @@ func packCheck(b []byte, c *limiter.Check) (packed, head, tail []byte) {
 	if c.Cost != 0 {
 		m.int("cost", c.Cost)
 	}
+	m.text("plan", c.Plan)
+	m.text("anchor", c.Anchor)
 	if c.Limit != 0 || c.Rule == "" {
 		m.int("limit", c.Limit)
 	}
@@ -178,6 +180,8 @@ func readOutcome(s scanner, object value, o *limiter.Outcome, results func(array
 			o.Err = readError(s, v)
 		case name == "results" && v.kind == kindArray && results != nil:
 			results(v)
+		case name == "limits" && v.kind == kindArray:
+			o.Limits = readLimits(s, v)
 		default:
 			setResultField(&o.Result, name, v)
 			skip(s, v)
@@ -228,6 +232,8 @@ func setResultField(r *limiter.Result, name string, v value) {
 		r.Refunded = v.n
 	case "cleared":
 		r.Cleared = v.n
+	case "limit_name":
+		r.LimitName = v.text
 	}
 }
 

@@ -18,6 +18,8 @@ const (
 	fieldKey fields = 1 << iota
 	fieldRule
 	fieldCost
+	fieldPlan
+	fieldAnchor
 	fieldLimit
 	fieldWindow
 	fieldAlgorithm
@@ -54,8 +56,8 @@ func fieldsOf(op limiter.Op) fields {
 }
 
 var fieldNames = []string{
-	"key", "rule", "cost", "limit", "window", "algorithm", "burst", "calendar", "timezone", "consistency", "ttl", "max_wait",
-	"queue_for", "waiter", "holder", "leave", "ticket", "all",
+	"key", "rule", "cost", "plan", "anchor", "limit", "window", "algorithm", "burst", "calendar", "timezone", "consistency",
+	"ttl", "max_wait", "queue_for", "waiter", "holder", "leave", "ticket", "all",
 }
 
 // String names the first field of the set.
@@ -136,6 +138,10 @@ func (d *draft) assign(f fields, v value, last *lastWindow) {
 	case fieldCost:
 		c.Cost = d.units(f, v, 0)
 		c.Peek = c.Cost == 0 && d.known&fieldTicket == 0
+	case fieldPlan:
+		c.Plan = d.text(f, v)
+	case fieldAnchor:
+		c.Anchor = d.text(f, v)
 	case fieldLimit:
 		c.Limit = d.units(f, v, 0)
 	case fieldWindow:

@@ -27,6 +27,7 @@ func addSeeds(f *testing.F) {
 	for text := range badRequests(f) {
 		f.Add([]byte(text))
 	}
+	f.Add([]byte(`{"key":"k","rule":"r","plan":"pro","anchor":"2026-01-31"}`))
 	f.Add([]byte(`{"all":[` + ruleCheck + `,{"key":1,"limit":2,"window":"3s"}]}`))
 	f.Add([]byte(`[` + ruleCheck + `,false,{"key":-1.25e+2,"rule":"\b\f\r\t"}]`))
 	f.Add([]byte(pack(f, []any{object{"all": []any{object{"key": int8(-100), "rule": true}}}, uint32(7), int32(-7)})))

@@ -10,7 +10,8 @@ import (
 	"github.com/natslimit/natslimit/limiter"
 )
 
-// MaxResultBytes bounds what one decision adds to a reply, in either format, a ticket aside.
+// MaxResultBytes bounds what one decision adds to a reply, in either format, a ticket and the
+// results of a rule's several limits aside.
 const MaxResultBytes = 230
 
 // ReplyBytes bounds the size of the reply, but for the messages of errors.
@@ -30,7 +31,7 @@ func (r *Request) ReplyBytes() int {
 // StatusCode is the number that stands for an error code in HTTP and in NATS service headers.
 func StatusCode(code limiter.Code) int {
 	switch code {
-	case limiter.UnknownRule:
+	case limiter.UnknownRule, limiter.UnknownPlan:
 		return http.StatusNotFound
 	case limiter.TooLarge:
 		return http.StatusRequestEntityTooLarge
@@ -100,15 +101,19 @@ func (r *Request) appendArray(b []byte, out []limiter.Outcome) []byte {
 	return b
 }
 
+// StatesWindow reports whether the sender of a check knows its window, so that the reply leaves that out.
+func StatesWindow(c *limiter.Check) bool { return c.Rule == "" && c.Anchor == "" }
+
 func (r *Request) appendOutcome(b []byte, out []limiter.Outcome, i int) []byte {
 	o := &out[i]
-	// The sender of an inline limit knows the window.
-	withWindow := o.Window > 0 && (r.Checks[i].Rule != "" || r.onTickets())
+	withWindow := o.Window > 0 && (r.onTickets() || !StatesWindow(&r.Checks[i]))
 	switch {
 	case o.Err != nil:
 		return AppendError(b, r.Format, o.Err)
 	case r.Format == MessagePack:
-		return packResult(b, r.Op, &o.Result, withWindow)
+		m := packResult(b, r.Op, &o.Result, withWindow)
+		m.widen()
+		return m.b
 	}
 	return appendResult(b, r.Op, &o.Result, withWindow)
 }
@@ -168,6 +173,9 @@ func appendResult(b []byte, op limiter.Op, r *limiter.Result, withWindow bool) [
 	case op == limiter.OpReset && isKnown(r, r.Cleared):
 		b = appendInt(append(b, `,"cleared":`...), r.Cleared)
 	}
+	if r.Limits != nil {
+		b = appendLimits(b, r)
+	}
 	return append(b, '}')
 }
 
@@ -183,7 +191,8 @@ func appendInt(b []byte, n int64) []byte {
 	return strconv.AppendInt(b, n, 10)
 }
 
-func packResult(b []byte, op limiter.Op, r *limiter.Result, withWindow bool) []byte {
+// packResult leaves the map open for more fields.
+func packResult(b []byte, op limiter.Op, r *limiter.Result, withWindow bool) mapPacker {
 	// The five fields that every result has are packed ahead, each name after its length.
 	m := mapPacker{head: len(b)}
 	if r.Allowed {
@@ -236,7 +245,10 @@ func packResult(b []byte, op limiter.Op, r *limiter.Result, withWindow bool) []b
 	case op == limiter.OpReset && isKnown(r, r.Cleared):
 		m.int("cleared", r.Cleared)
 	}
-	return m.b
+	if r.Limits != nil {
+		packLimits(&m, r)
+	}
+	return m
 }
 
 // AppendError appends the reply that reports err.

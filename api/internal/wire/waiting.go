@@ -25,7 +25,8 @@ func (r *Request) Detach() {
 	for i := range r.Checks {
 		c := &r.Checks[i]
 		for _, text := range []*string{
-			&c.Key, &c.Rule, (*string)(&c.Algorithm), (*string)(&c.Calendar), &c.Timezone, (*string)(&c.Consistency), &c.Waiter, &c.Holder,
+			&c.Key, &c.Rule, &c.Plan, &c.Anchor,
+			(*string)(&c.Algorithm), (*string)(&c.Calendar), &c.Timezone, (*string)(&c.Consistency), &c.Waiter, &c.Holder,
 		} {
 			*text = strings.Clone(*text)
 		}

@@ -27,14 +27,18 @@ func TestChecksWithOverFifteenFieldsReachTheNodeForItToRefuse(t *testing.T) {
 }
 
 func TestADetachedRequestNoLongerNeedsItsData(t *testing.T) {
-	data := []byte(`[{"key":"a","rule":"r","queue_for":"2s","waiter":"w","holder":"h"},{"key":"b","rule":"r","queue_for":"1s"}]`)
+	data := []byte(`[{"key":"a","rule":"r","queue_for":"2s","waiter":"w","holder":"h"},
+		{"key":"b","rule":"r","plan":"p","anchor":"2026-01-31","queue_for":"1s"}]`)
 	r := Request{Op: limiter.OpReserve}
 	if err := r.Decode(data); err != nil {
 		t.Fatal(err)
 	}
 	r.Detach()
 	clear(data)
-	want := []limiter.Check{{Key: "a", Rule: "r", QueueFor: 2 * time.Second, Waiter: "w", Holder: "h"}, {Key: "b", Rule: "r", QueueFor: time.Second}}
+	want := []limiter.Check{
+		{Key: "a", Rule: "r", QueueFor: 2 * time.Second, Waiter: "w", Holder: "h"},
+		{Key: "b", Rule: "r", Plan: "p", Anchor: "2026-01-31", QueueFor: time.Second},
+	}
 	if !slices.Equal(r.Checks, want) {
 		t.Errorf("got %+v", r.Checks)
 	}
