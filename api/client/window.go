@@ -12,10 +12,10 @@ func windowOf(check *limiter.Check, now func() time.Time) time.Duration {
 		return check.Window
 	}
 	at := now()
-	length, err := check.Calendar.Length(check.Timezone, at)
+	length, err := check.Calendar.AnchoredLength(check.Timezone, check.Anchor, at)
 	if err != nil {
 		// The node has accepted the check, so it knows a zone that this program does not. UTC stands in.
-		length, _ = check.Calendar.Length("", at)
+		length, _ = check.Calendar.AnchoredLength("", check.Anchor, at)
 	}
 	return length
 }

@@ -3,6 +3,7 @@ package meter
 import (
 	"fmt"
 	"regexp"
+	"sort"
 	"sync"
 	"time"
 	_ "time/tzdata" // zones must resolve on a machine that has no zone files
@@ -15,8 +16,8 @@ var (
 	zones    sync.Map // name to *time.Location; bounded, since only real zones enter
 )
 
-// loadZone returns the zone with an IANA name, or UTC for the empty name.
-func loadZone(name string) (*time.Location, error) {
+// LoadZone returns the zone with an IANA name, or UTC for the empty name.
+func LoadZone(name string) (*time.Location, error) {
 	if name == "" {
 		return time.UTC, nil
 	}
@@ -35,10 +36,16 @@ func loadZone(name string) (*time.Location, error) {
 }
 
 // calendar numbers the days, weeks or months of a time zone, and these numbers are its epochs. Days count
-// from 1 January 1970, weeks from the Monday before it, and months from the year 0.
+// from 1 January 1970, weeks from the Monday before it, and months from the year 0. With an anchor, a period
+// has the number of the day, week or month in which it starts.
+//
+// A reading is what the zone's clocks show, in seconds since they showed the start of 1970. A period starts at
+// the first moment at which the clocks have reached its reading, and ends when the next starts. So periods leave
+// no gap and never overlap, although clocks skip some readings and show others twice.
 type calendar struct {
-	kind Kind
-	zone *time.Location
+	kind   Kind
+	zone   *time.Location
+	anchor int64 // Shape.Anchor, in seconds
 }
 
 // mondayBefore1970 is how many days before 1 January 1970, a Thursday, the week 0 starts.
@@ -49,58 +56,99 @@ type period struct {
 	epoch, start, end int64
 }
 
-// PeriodLength returns the length of the Day, Week or Month that holds a time in a zone. It needs no Scope.
-func PeriodLength(kind Kind, zone string, at time.Time) (time.Duration, error) {
-	location, err := loadZone(zone)
+// PeriodLength returns the length of the period that holds a time, for the shape of a calendar. It needs no Scope.
+func PeriodLength(shape Shape, at time.Time) (time.Duration, error) {
+	c, err := newCalendar(shape)
 	if err != nil {
 		return 0, err
 	}
-	p := calendar{kind, location}.periodAt(at)
+	p := c.periodAt(at)
 	return time.Duration(p.end - p.start), nil
 }
 
+func newCalendar(s Shape) (calendar, error) {
+	zone, err := LoadZone(s.Zone)
+	return calendar{kind: s.Kind, zone: zone, anchor: int64(s.Anchor / time.Second)}, err
+}
+
 func (c calendar) periodAt(t time.Time) period {
-	epoch := c.epochAt(t)
-	return period{epoch: epoch, start: c.start(epoch), end: c.start(epoch + 1)}
+	second := t.Unix()
+	epoch := c.epochOf(second + c.offsetAt(second))
+	start, end := c.start(epoch), c.start(epoch+1)
+	// Clocks that were put back can show a reading of a period that has ended.
+	if second >= end {
+		epoch++
+		start, end = end, c.start(epoch+1)
+	}
+	return period{epoch: epoch, start: start * int64(time.Second), end: end * int64(time.Second)}
 }
 
-func (c calendar) epochAt(t time.Time) int64 {
-	year, month, day := t.In(c.zone).Date()
-	if c.kind == Month {
-		return int64(year)*12 + int64(month) - 1
-	}
-	days := time.Date(year, month, day, 0, 0, 0, 0, time.UTC).Unix() / secondsPerDay
-	if c.kind == Week {
-		return (days + mondayBefore1970) / 7
-	}
-	return days
-}
-
-// start returns the first moment of an epoch.
-func (c calendar) start(epoch int64) int64 {
-	var midnight time.Time
+// epochOf returns the last epoch that starts at or before a reading.
+func (c calendar) epochOf(reading int64) int64 {
 	switch c.kind {
 	case Month:
-		midnight = time.Date(0, time.Month(1+epoch), 1, 0, 0, 0, 0, c.zone)
+		year, month, _ := time.Unix(reading, 0).UTC().Date()
+		epoch := int64(year)*12 + int64(month) - 1
+		if reading < c.firstReading(epoch) {
+			return epoch - 1
+		}
+		return epoch
 	case Week:
-		midnight = time.Date(1970, time.January, int(1+7*epoch-mondayBefore1970), 0, 0, 0, 0, c.zone)
+		return divideDown(reading-c.firstReading(0), 7*secondsPerDay)
 	default:
-		midnight = time.Date(1970, time.January, int(1+epoch), 0, 0, 0, 0, c.zone)
+		return divideDown(reading-c.firstReading(0), secondsPerDay)
 	}
+}
 
-	// Some zones change their clocks at midnight. Where that skips midnight, time.Date may give a time on
-	// the day before, and the epoch starts with the change.
-	if c.epochAt(midnight) < epoch {
-		_, change := midnight.ZoneBounds()
-		return change.UnixNano()
+// divideDown divides by a positive number, and rounds down.
+func divideDown(a, b int64) int64 {
+	if a%b < 0 {
+		return a/b - 1
 	}
-	// Where midnight comes twice, time.Date may give the second, and the epoch starts with the first.
-	if before := midnight.Add(-time.Second); c.epochAt(before) == epoch {
-		hour, minute, second := before.Clock()
-		sinceFirst := time.Duration(hour*3600+minute*60+second) * time.Second
-		return before.Add(-sinceFirst).UnixNano()
+	return a / b
+}
+
+// firstReading returns the reading at which an epoch starts.
+func (c calendar) firstReading(epoch int64) int64 {
+	switch c.kind {
+	case Month:
+		// A month that is too short for the anchor's day uses its last.
+		lastDay := monthReading(epoch+1) - secondsPerDay
+		return min(monthReading(epoch)+c.anchor, lastDay+c.anchor%secondsPerDay)
+	case Week:
+		return (7*epoch-mondayBefore1970)*secondsPerDay + c.anchor
+	default:
+		return epoch*secondsPerDay + c.anchor
 	}
-	return midnight.UnixNano()
+}
+
+// monthReading returns the reading at midnight on the first of a month.
+func monthReading(month int64) int64 {
+	return time.Date(0, time.Month(1+month), 1, 0, 0, 0, 0, time.UTC).Unix()
+}
+
+// start returns the first Unix second of an epoch.
+func (c calendar) start(epoch int64) int64 { return c.reaches(c.firstReading(epoch)) }
+
+// reaches returns the first Unix second at which the clocks show a reading or a later one. It relies on no zone
+// being a day from UTC, or changing its clocks twice in two days. time.Date would not do: it leaves open which
+// moment it gives for a reading that is skipped or repeated.
+func (c calendar) reaches(reading int64) int64 {
+	before := c.offsetAt(reading - secondsPerDay)
+	after := c.offsetAt(reading - before)
+	if after == before || c.offsetAt(reading-after) == after {
+		return reading - after
+	}
+	// The clocks skip the reading, so it is reached when they change.
+	earliest := reading - after
+	untilChange := sort.Search(int(after-before), func(i int) bool { return c.offsetAt(earliest+int64(i)) == after })
+	return earliest + int64(untilChange)
+}
+
+// offsetAt returns by how many seconds the clocks are ahead of UTC at a Unix second.
+func (c calendar) offsetAt(second int64) int64 {
+	_, offset := time.Unix(second, 0).In(c.zone).Zone()
+	return int64(offset)
 }
 
 // periodAt returns the calendar period that holds a time, and remembers it.
@@ -113,7 +161,7 @@ func (s *Scope) periodAt(now int64) *period {
 	return p
 }
 
-// periodStart is calendar.start with a shortcut for the two epochs that checks ask about.
+// periodStart returns the time at which a period starts. It has a shortcut for the two epochs that checks ask about.
 func (s *Scope) periodStart(epoch int64) int64 {
 	if p := s.current.Load(); p != nil {
 		switch epoch {
@@ -123,5 +171,5 @@ func (s *Scope) periodStart(epoch int64) int64 {
 			return p.end
 		}
 	}
-	return s.calendar.start(epoch)
+	return s.calendar.start(epoch) * int64(time.Second)
 }

@@ -20,7 +20,12 @@ const extended = 0x80
 func (s *Scope) Extended() bool { return s.Name()[0]&extended != 0 }
 
 func nameOf(rule, limit string, shape Shape) string {
-	name := append(make([]byte, 0, 64), byte(shape.Kind))
+	return string(writeName(make([]byte, 0, 64), rule, limit, shape))
+}
+
+// writeName returns a scope's name, for which it uses the memory of room if that is enough.
+func writeName(room []byte, rule, limit string, shape Shape) []byte {
+	name := append(room[:0], byte(shape.Kind))
 	if shape.Kind.calendar() {
 		name = appendText(name, shape.Zone)
 	} else {
@@ -31,7 +36,7 @@ func nameOf(rule, limit string, shape Shape) string {
 		name = binary.AppendUvarint(name, uint64(shape.Anchor/time.Second))
 		name = appendText(name, limit)
 	}
-	return string(append(name, rule...))
+	return append(name, rule...)
 }
 
 // homeNameOf returns the name that the scopes with one home have in common. For a scope that earlier releases
@@ -86,7 +91,7 @@ type nameReader struct {
 }
 
 func (r *nameReader) number() uint64 {
-	number, size := binary.Uvarint([]byte(r.rest))
+	number, size := binary.Uvarint([]byte(r.rest[:min(len(r.rest), binary.MaxVarintLen64)]))
 	r.rest = r.rest[max(size, 0):]
 	return number
 }

@@ -96,11 +96,11 @@ func NewLimitScope(rule, limit string, shape Shape) (*Scope, error) {
 	case !shape.anchorFits():
 		return nil, errors.New("anchor out of range")
 	case shape.Kind.calendar():
-		zone, err := loadZone(shape.Zone)
+		var err error
+		s.calendar, err = newCalendar(shape)
 		if err != nil {
 			return nil, err
 		}
-		s.calendar = calendar{shape.Kind, zone}
 	case shape.Window < MinWindow || shape.Window > MaxWindow:
 		return nil, errors.New("window out of range")
 	}

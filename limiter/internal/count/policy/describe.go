@@ -30,6 +30,7 @@ func (t *Terms) Describe() admin.Terms {
 	if isCalendar := t.Scope.Window == 0; isCalendar {
 		d.Calendar = kindNames[t.Scope.Kind]
 		d.Algorithm = fixedWindow
+		d.Anchor = anchorText(t.Scope)
 	} else if !t.Seated() {
 		d.Window = formatDuration(t.Scope.Window)
 	}

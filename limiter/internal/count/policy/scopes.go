@@ -28,6 +28,9 @@ type Scopes struct {
 	names  atomic.Int64 // the size of byName, roughly
 	// lastNamed saves a look-up for most entries of a frame.
 	lastNamed atomic.Pointer[meter.Scope]
+	// anchored has the scopes with an anchor. There can be one for each key, so they are kept apart, where they
+	// cannot push out the others.
+	anchored anchoredScopes
 }
 
 // homeOf returns the first place in Scopes.byShape that is tried for a shape.
@@ -80,6 +83,9 @@ func (c *Scopes) shaped(rule string, shape meter.Shape) (*meter.Scope, error) {
 func (c *Scopes) Named(name string) *meter.Scope {
 	if s := c.lastNamed.Load(); s != nil && s.Name() == name {
 		return s
+	}
+	if meter.NameHasAnchor(name) {
+		return c.anchored.named(name)
 	}
 	if cached, ok := c.byName.Load(name); ok {
 		s := cached.(*meter.Scope)
