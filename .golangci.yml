@@ -34,7 +34,7 @@ linters:
         - name: exported
           arguments: [disable-stuttering-check]
     depguard:
-      # The import order of docs/architecture.md. Tests may reach for testenv.
+      # The import order of docs/internals/architecture.md. Tests may reach for testenv.
       rules:
         crdt-and-membership:
           files: ["**/crdt/**", "**/membership/**", "!$test"]

@@ -1,4 +1,4 @@
-# NATS, three natslimit nodes and Prometheus, published on loopback. See docs/deployment.md.
+# NATS, three natslimit nodes and Prometheus, published on loopback. See docs/operating/deployment.md.
 
 x-node: &node
   build:

@@ -25,6 +25,6 @@
 // # Lost, late and repeated frames
 //
 // A port sends a frame at most once, and drops it if the connection is down or the receiver's queue is full. On a
-// connection from Connect, nothing is kept to be sent later. The protocol repairs losses itself, as docs/gossip.md
+// connection from Connect, nothing is kept to be sent later. The protocol repairs losses itself, as docs/internals/gossip.md
 // describes, and [Port.Reconnects] tells it when to expect some.
 package fabric

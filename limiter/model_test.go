@@ -10,7 +10,7 @@ import (
 	"github.com/natslimit/natslimit/limiter"
 )
 
-// This file is an exact model of the limits that docs/rules.md describes. It works on a list of
+// This file is an exact model of the limits that docs/reference/rules.md describes. It works on a list of
 // every call, in rational numbers, and shares no code with the limiter.
 //
 // A caller knows only that its check was decided at some instant between sending and the answer. So

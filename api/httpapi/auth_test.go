@@ -22,12 +22,17 @@ import (
 // testPeer holds the address that httptest gives a request.
 var testPeer = netip.MustParsePrefix("192.0.2.0/24")
 
-// recipe returns the code block under a heading of docs/http.md.
-func recipe(t *testing.T, heading string) string {
+const (
+	proxyGuide = "docs/guides/proxies.md"
+	envoyGuide = "docs/guides/envoy.md"
+)
+
+// recipe returns the first code block under a heading of a guide.
+func recipe(t *testing.T, guide, heading string) string {
 	t.Helper()
-	page, err := os.ReadFile("../../docs/http.md")
+	page, err := os.ReadFile("../../" + guide)
 	apitest.Must(t, err)
-	_, section, found := strings.Cut(string(page), "\n### "+heading+"\n")
+	_, section, found := strings.Cut(string(page), "\n## "+heading+"\n")
 	if !found {
 		t.Fatalf("the page has no recipe for %s", heading)
 	}
@@ -116,7 +121,7 @@ func throughTraefik(t *testing.T, node http.Handler, client string) (*httptest.R
 	var config struct {
 		HTTP struct{ Middlewares map[string]traefikMiddleware }
 	}
-	apitest.Must(t, yaml.Unmarshal([]byte(recipe(t, "Traefik")), &config))
+	apitest.Must(t, yaml.Unmarshal([]byte(recipe(t, proxyGuide, "Traefik")), &config))
 	header, answer := http.Header{"Authorization": {"Bearer for-the-app"}, "X-Forwarded-For": {client}}, httptest.NewRecorder()
 	for _, name := range config.HTTP.Middlewares["natslimit"].Chain.Middlewares {
 		m := config.HTTP.Middlewares[name]
@@ -196,7 +201,7 @@ func TestRequestsShapedLikeEnvoys(t *testing.T) {
 			} `yaml:"http_service"`
 		} `yaml:"typed_config"`
 	}
-	apitest.Must(t, yaml.Unmarshal([]byte(recipe(t, "Envoy")), &filters))
+	apitest.Must(t, yaml.Unmarshal([]byte(recipe(t, envoyGuide, "Over HTTP, with ext_authz")), &filters))
 	service, h := filters[0].Config.Service, behindProxy(t)
 	added := service.Request.Headers[0]
 	for i, request := range []string{

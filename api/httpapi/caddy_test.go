@@ -12,7 +12,7 @@ import (
 	"github.com/natslimit/natslimit/api/internal/apitest"
 )
 
-// startCaddy runs the recipe of docs/http.md on the site's addresses.
+// startCaddy runs the recipe of docs/guides/proxies.md on the site's addresses.
 func startCaddy(s *site, changes ...string) {
 	dir := s.t.TempDir()
 	host, port, _ := strings.Cut(s.addr, ":")

@@ -12,7 +12,7 @@ import (
 	"github.com/natslimit/natslimit/api/internal/apitest"
 )
 
-// startNginx runs the recipe of docs/http.md on the site's addresses.
+// startNginx runs the recipe of docs/guides/proxies.md on the site's addresses.
 func startNginx(s *site, changes ...string) {
 	dir := s.t.TempDir()
 	config := "daemon off; master_process off; pid nginx.pid; error_log stderr warn; events {}\nhttp { access_log off;\n"

@@ -47,7 +47,7 @@ func newSite(t *testing.T, token string) *site {
 
 // recipe returns a proxy's recipe with the site's addresses. Changes are further pairs of old and new text.
 func (s *site) recipe(proxy string, changes ...string) string {
-	text := recipe(s.t, proxy)
+	text := recipe(s.t, proxyGuide, proxy)
 	changes = append(changes, "127.0.0.1:9480", s.node.Listener.Addr().String(), "127.0.0.1:3000", s.app.Listener.Addr().String())
 	for i := 0; i < len(changes); i += 2 {
 		if !strings.Contains(text, changes[i]) {

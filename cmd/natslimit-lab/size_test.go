@@ -41,10 +41,15 @@ func TestPlanRefusesWhatItCannotSize(t *testing.T) {
 	}
 }
 
-// onPerformancePage returns the groups of the first match of a pattern.
-func onPerformancePage(t *testing.T, pattern string) []string {
+const (
+	performancePage = "docs/reference/performance.md"
+	sizingPage      = "docs/operating/sizing.md"
+)
+
+// onPage returns the groups of the first match of a pattern.
+func onPage(t *testing.T, name, pattern string) []string {
 	t.Helper()
-	page, err := os.ReadFile("../../docs/performance.md")
+	page, err := os.ReadFile("../../" + name)
 	match := regexp.MustCompile(pattern).FindStringSubmatch(string(page))
 	if match == nil {
 		t.Fatalf("the page has nothing like %s: %v", pattern, err)
@@ -54,8 +59,8 @@ func onPerformancePage(t *testing.T, pattern string) []string {
 
 func TestPlanTakesItsCostsFromThePerformancePage(t *testing.T) {
 	const cell = ` *([^|\n]+?) *\|`
-	row := onPerformancePage(t, `\| 25 +\| +3 \|`+strings.Repeat(cell, 6))
-	key := onPerformancePage(t, `five times: resident bytes a key +\|`+cell)
+	row := onPage(t, performancePage, `\| 25 +\| +3 \|`+strings.Repeat(cell, 6))
+	key := onPage(t, performancePage, `five times: resident bytes a key +\|`+cell)
 	costs := model.MeasuredCosts()
 	for _, cost := range []struct {
 		quoted string
@@ -68,6 +73,6 @@ func TestPlanTakesItsCostsFromThePerformancePage(t *testing.T) {
 	if row[5] != fmt.Sprint(costs.CheckBytes) || key[0] != fmt.Sprint(costs.KeyBytes) {
 		t.Errorf("the page has %s bytes a check and %s a key, and plan %+v", row[5], key[0], costs)
 	}
-	example := onPerformancePage(t, "(?s)\\$ natslimit-lab (plan [^\n]*)\n(.*?)```")
+	example := onPage(t, sizingPage, "(?s)\\$ natslimit-lab (plan [^\n]*)\n(.*?)```")
 	expectOutput(t, "", example[0], strings.Join(strings.Fields(example[1]), " "))
 }

@@ -14,13 +14,13 @@ import (
 )
 
 func page(name string) string {
-	return string(must(os.ReadFile(filepath.Join("..", "..", "docs", name))))
+	return string(must(os.ReadFile(filepath.Join("..", "..", name))))
 }
 
 var configBlock = regexp.MustCompile("(?s)```(yaml|json|toml)\n(.*?)```")
 
 func TestEveryConfigInTheDocsLoads(t *testing.T) {
-	for _, name := range []string{"rules.md", "configuration.md"} {
+	for _, name := range []string{"docs/reference/rules.md", "docs/reference/settings.md"} {
 		blocks := configBlock.FindAllStringSubmatch(page(name), -1)
 		if len(blocks) == 0 {
 			t.Errorf("%s has no examples", name)
@@ -35,7 +35,7 @@ func TestEveryConfigInTheDocsLoads(t *testing.T) {
 
 func TestTheOverrideExampleMeansWhatItsPageSays(t *testing.T) {
 	t.Parallel()
-	_, section, _ := strings.Cut(page("rules.md"), "## Overrides")
+	_, section, _ := strings.Cut(page("docs/reference/rules.md"), "## Overrides")
 	s := shell{t, startNode(t, "--config", configFile(t, configBlock.FindStringSubmatch(section)[2])).embeddedURL()}
 	s.expect("allow plain --rule api", 0, "99 of 100 ")
 	s.expect("allow gold:1 --rule api", 0, "999 of 1000 ")
@@ -56,14 +56,14 @@ func TestTheKubernetesConfigMapLoads(t *testing.T) {
 func TestEverySettingIsDocumentedWithItsDefault(t *testing.T) {
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
 	config.AddServeFlags(flags)
-	text := page("configuration.md")
+	text := page("docs/reference/settings.md")
 	flags.VisitAll(func(flag *pflag.Flag) {
 		row := "(?m)^\\|.*`" + strings.ReplaceAll(flag.Name, "-", "[._]") + "`"
 		if flag.DefValue != "" && flag.Name != "node-name" {
 			row += " \\| `" + regexp.QuoteMeta(strings.Replace(flag.DefValue, "m0s", "m", 1)) + "`"
 		}
 		if flag.Name != "config" && !regexp.MustCompile(row).MatchString(text) {
-			t.Errorf("configuration.md has no row for --%s with the default %q", flag.Name, flag.DefValue)
+			t.Errorf("the settings page has no row for --%s with the default %q", flag.Name, flag.DefValue)
 		}
 	})
 }
@@ -73,16 +73,16 @@ func TestEveryMetricAndAlertIsDocumented(t *testing.T) {
 	n := startNode(t)
 	shell{t, n.embeddedURL()}.expect("allow k --limit 1 --window 1m", 0, "allowed")
 	_, metrics := fetch("http://"+n.httpAddr()+"/metrics", "")
-	text := page("monitoring.md")
+	text := page("docs/reference/metrics.md") + page("docs/operating/monitoring.md")
 	names := regexp.MustCompile(`(?:# TYPE|alert:) ([Nn]atslimit\w+)`).FindAllStringSubmatch(metrics+string(must(os.ReadFile("deploy/alerts.yml"))), -1)
 	for _, name := range names {
 		if !regexp.MustCompile("`" + name[1] + "[`{]").MatchString(text) {
-			t.Errorf("monitoring.md lacks %s", name[1])
+			t.Errorf("the manual lacks %s", name[1])
 		}
 	}
 	for _, name := range regexp.MustCompile(`natslimit_\w+`).FindAllString(text, -1) {
 		if !strings.Contains(metrics, "# TYPE "+name+" ") {
-			t.Errorf("monitoring.md has %s, which the node does not export", name)
+			t.Errorf("the manual has %s, which the node does not export", name)
 		}
 	}
 }

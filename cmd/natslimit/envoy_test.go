@@ -169,7 +169,7 @@ func TestValidateTakesAFolderOfEnvoyFiles(t *testing.T) {
 func TestTheFileInTheEnvoyGuideIsValid(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	writeFile(t, filepath.Join(dir, "edge.yaml"), configBlock.FindStringSubmatch(page("envoy.md"))[2])
+	writeFile(t, filepath.Join(dir, "edge.yaml"), configBlock.FindStringSubmatch(page("docs/guides/envoy.md"))[2])
 	shell{t: t}.expect("validate "+dir, 0, "^\\S+ is valid: 1 domain, 2 limits\n$")
 }
 

@@ -59,7 +59,8 @@ func crawl(limits *client.Client, page *http.Request) (*http.Response, error) {
 }
 
 func recipeBlocks(language string) (blocks []string) {
-	for _, match := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllStringSubmatch(page("recipes.md"), -1) {
+	pages := page("docs/guides/llm-gateway.md") + page("docs/guides/job-pool.md") + page("docs/guides/logins.md") + page("docs/guides/pacing.md")
+	for _, match := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllStringSubmatch(pages, -1) {
 		blocks = append(blocks, match[1])
 	}
 	return blocks
@@ -72,7 +73,7 @@ func TestTheRecipesDoWhatTheirPageSays(t *testing.T) {
 			t.Errorf("this file does not run the recipe\n%s", block)
 		}
 	}
-	url := startNode(t, "--config", configFile(t, recipeBlocks("yaml")[0])).serving().embeddedURL()
+	url := startNode(t, "--config", configFile(t, "rules:\n"+strings.ReplaceAll(strings.Join(recipeBlocks("yaml"), ""), "rules:\n", ""))).serving().embeddedURL()
 	nc := must(nats.Connect(url))
 	defer nc.Close()
 	limits := must(client.New(nc, client.Options{Fallback: client.ReturnError, Timeout: patience}))

@@ -170,7 +170,7 @@ func (n *node) postTraced(parent, path, body string) int {
 	return response.StatusCode
 }
 
-// injectSampled is the example of docs/tracing.md.
+// injectSampled is the example of docs/reference/tracing.md.
 func injectSampled(ctx context.Context, header nats.Header) {
 	if trace.SpanContextFromContext(ctx).IsSampled() {
 		propagation.TraceContext{}.Inject(ctx, propagation.HeaderCarrier(header))

@@ -1,5 +1,5 @@
 // Package frame defines the messages between nodes, and turns them into bytes and back. It does no
-// I/O. docs/formats.md gives the layout, and docs/gossip.md says when each message is sent.
+// I/O. docs/internals/formats.md gives the layout, and docs/internals/gossip.md says when each message is sent.
 //
 // A frame is a [Header] and a list of entries. The header says who sent it and when, and may have a
 // heartbeat or a step of a pull. An [Entry] describes one counter, and may carry a [Note], which is a

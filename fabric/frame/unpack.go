@@ -95,7 +95,7 @@ func checkedBody(data []byte) (body []byte, ok bool) {
 }
 
 // The functions below read the fields of an array in the order in which they are called. That holds inside
-// a struct literal too, so a literal lists its fields in the order of docs/formats.md.
+// a struct literal too, so a literal lists its fields in the order of docs/internals/formats.md.
 
 func (f *fields) count() uint64 { return uint64(f.int(0, math.MaxInt64)) }
 func (f *fields) time() int64   { return f.int(0, maxTime) }

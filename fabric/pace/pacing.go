@@ -1,5 +1,5 @@
 // Package pace decides when, and to how many peers, a node gossips. The fuller and busier its keys are,
-// the sooner and wider it sends. docs/gossip.md gives the formulas.
+// the sooner and wider it sends. docs/internals/gossip.md gives the formulas.
 //
 // [Pacing] is the settings. Each key has [Signals], and a node's one [Controller] follows the highest.
 //

@@ -213,7 +213,7 @@ func TestANodeServesUnderTheFirstPermissionList(t *testing.T) {
 
 func TestAClientInAnotherAccountIsAnswered(t *testing.T) {
 	eachRelease(t, func(t *testing.T, r release) {
-		page, err := os.ReadFile("../../docs/operations.md")
+		page, err := os.ReadFile("../../docs/operating/permissions.md")
 		must(t, err)
 		blocks := regexp.MustCompile("(?s)```conf\n(.*?)```").FindAllStringSubmatch(string(page), -1)
 		rights, _, _ := strings.Cut(blocks[0][1], "authorization {")

@@ -22,7 +22,7 @@ var routes = map[limiter.Op]string{
 	limiter.OpCharge: "charge", limiter.OpSettle: "settle", limiter.OpRenew: "renew", limiter.OpRefund: "refund", limiter.OpReset: "admin/reset",
 }
 
-// wireCheck is a check under a named rule, or a ticket, as docs/protocol.md gives it.
+// wireCheck is a check under a named rule, or a ticket, as docs/reference/protocol.md gives it.
 type wireCheck struct {
 	Rule    string `json:"rule,omitempty"`
 	Key     string `json:"key,omitempty"`

@@ -18,7 +18,7 @@ import (
 
 func startFence(t *testing.T, r release) *fence {
 	t.Helper()
-	return fenceOf(t, r, "../../docs/operations.md")
+	return fenceOf(t, r, "../../docs/operating/permissions.md")
 }
 
 func TestTheDocumentedPermissionsSufficeAndConfineClients(t *testing.T) {

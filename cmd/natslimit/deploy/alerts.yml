@@ -1,4 +1,4 @@
-# Prometheus alert rules for natslimit. They take a job in a namespace to be one cluster. See docs/monitoring.md.
+# Prometheus alert rules for natslimit. They take a job in a namespace to be one cluster. See docs/operating/monitoring.md.
 groups:
   - name: natslimit
     rules:

@@ -1,4 +1,4 @@
-# natslimit beside an existing NATS. Set the image and nats.url first; see docs/deployment.md.
+# natslimit beside an existing NATS. Set the image and nats.url first; see docs/operating/deployment.md.
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -27,7 +27,7 @@ func importing(t *testing.T, accounts string) *rig.Site {
 }
 
 func importRecipe() string {
-	_, section, _ := strings.Cut(string(rig.Must(os.ReadFile("../../../docs/operations.md"))), "### JetStream in another account")
+	_, section, _ := strings.Cut(string(rig.Must(os.ReadFile("../../../docs/operating/permissions.md"))), "### JetStream in another account")
 	return regexp.MustCompile("(?s)```conf\n(.*?)```").FindStringSubmatch(section)[1]
 }
 

@@ -7,7 +7,7 @@
 // The judge keeps a list of dated charges for each key, and imports none of the limiter's arithmetic.
 // A caller cannot always know what became of a call, so the judge works out the least and the most that
 // can be in use. An answer is wrong if no count between the two explains it. With no fault and one call
-// at a time, the two differ only by the error that docs/rules.md states for the algorithm.
+// at a time, the two differ only by the error that docs/reference/rules.md states for the algorithm.
 //
 // The judge's code uses these words:
 //

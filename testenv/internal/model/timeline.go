@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// The times that docs/operations.md and docs/gossip.md promise.
+// The times that docs/operating/faults.md and docs/internals/gossip.md promise.
 const (
 	// gossipLag is how long a change takes to reach every node of a small cluster.
 	gossipLag = 3 * time.Second

@@ -7,7 +7,7 @@ import (
 	"github.com/natslimit/natslimit/limiter"
 )
 
-// This file counts the windows, as docs/rules.md describes them.
+// This file counts the windows, as docs/reference/rules.md describes them.
 
 // periodOf returns the start of the window, slice or calendar period that contains a time.
 func (k *key) periodOf(t time.Time) time.Time {

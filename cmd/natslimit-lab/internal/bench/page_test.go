@@ -30,12 +30,13 @@ func must[T any](value T, err error) func(*testing.T) T {
 }
 
 func page(t *testing.T) string {
-	return string(must(os.ReadFile("../../../../docs/performance.md"))(t))
+	return string(must(os.ReadFile("../../../../docs/reference/performance.md"))(t))
 }
 
-// quoted returns the first group of each match of pattern in the page.
+// quoted returns the first group of each match of pattern in the page on sizing.
 func quoted(t *testing.T, pattern string) (found []string) {
-	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(page(t), -1) {
+	sizing := string(must(os.ReadFile("../../../../docs/operating/sizing.md"))(t))
+	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(sizing, -1) {
 		found = append(found, match[1])
 	}
 	if found == nil {

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// The costs that docs/performance.md gives. Those of a check are for single checks on 25 nodes.
+// The costs that docs/reference/performance.md gives. Those of a check are for single checks on 25 nodes.
 const (
 	// MeasuredReplicas is the setting at which the costs of a check were measured.
 	MeasuredReplicas = 3

@@ -35,7 +35,7 @@
 // (WithinEvenPart). Both can pass the limit, so the answers that are given then are marked as degraded.
 //
 // The argument also assumes that no node crashes with its spending unreported, and that the owner has met the
-// highest burst that any node uses (Meet). docs/consistency.md says how much can pass otherwise.
+// highest burst that any node uses (Meet). docs/reference/guarantees.md says how much can pass otherwise.
 package budget
 
 import "github.com/natslimit/natslimit/crdt"

@@ -71,7 +71,8 @@
 //     log of one window, unless it is left out there as token buckets are.
 //  11. testenv/internal/model: draw it in draw.go, and state in window.go what it may admit. Then the model
 //     test checks it under joins, crashes and splits.
-//  12. docs: the algorithms in rules.md, protocol.md and gossip.md, and the scope's first byte in formats.md.
+//  12. The manual: the algorithms in docs/reference/rules.md, docs/reference/protocol.md and
+//     docs/internals/gossip.md, and the scope's first byte in docs/internals/formats.md.
 //
 // Shares, owners, gossip, pulls, the state file and strict counters then work as they are: they carry slots,
 // and ask a Meter for the headroom. A node of an earlier release skips an entry whose scope it does not know,
