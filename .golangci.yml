@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [e2e, compat, oldnats, docker, nginx, caddy, prometheus, chromium]
+  build-tags: [e2e, compat, oldnats, docker, nginx, caddy, prometheus, chromium, pprof]
 linters:
   default: standard
   enable:

@@ -22,7 +22,8 @@ func newBench() *cobra.Command {
 		Short: "Measure the service's speed and memory beside a NATS echo and Redis",
 		Long:  benchHelp(),
 		Example: "  natslimit-lab bench\n" +
-			"  natslimit-lab bench --scenario single-3,batch-1 --duration 1s --repeats 3",
+			"  natslimit-lab bench --scenario single-3,batch-1 --duration 1s --repeats 3\n" +
+			"  natslimit-lab bench --scenario ten --repeats 1 --profiles /tmp/profiles",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return runBench(cmd, opts, names) },
 	}
@@ -36,6 +37,7 @@ func newBench() *cobra.Command {
 	flags.IntSliceVar(&opts.Simulated, "simulated-nodes", []int{3, 25, 100}, "cluster `SIZES` of the simulated scenario")
 	flags.StringVar(&opts.Natslimit, "natslimit", "", "`PROGRAM` to measure (default: beside this one, on PATH, or built from the checkout)")
 	flags.StringVar(&opts.Redis, "redis-server", "", "Redis `PROGRAM` to start (default: on PATH, or else skipped)")
+	flags.StringVar(&opts.Profiles, "profiles", "", "`FOLDER` for CPU profiles of the nodes and the client; builds natslimit with -tags pprof")
 	cmd.AddCommand(&cobra.Command{
 		Use: "child", Hidden: true, DisableFlagParsing: true,
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -32,6 +32,8 @@ type Options struct {
 	Nodes, Simulated []int
 	// Natslimit and Redis are the programs to run. Empty means to look for them.
 	Natslimit, Redis string
+	// Profiles, if set, is a folder for the CPU profiles of the scenarios that time calls.
+	Profiles string
 	// Child is a command line that hands any further arguments to RunChild.
 	Child []string
 	// Progress gets a line for each step.
@@ -49,6 +51,9 @@ func Scenarios() []Scenario {
 	var all []Scenario
 	for _, r := range races {
 		all = append(all, Scenario{r.name, r.title, r.run})
+	}
+	for _, t := range contests {
+		all = append(all, Scenario{t.name, t.title, t.run})
 	}
 	return append(all,
 		Scenario{"keys", "A large store: memory, p99, and latency during sync, snapshot and expiry", (*session).manyKeys},
@@ -136,15 +141,22 @@ func (s *session) findService(ctx context.Context) (string, error) {
 	if s.Natslimit != "" {
 		return exec.LookPath(s.Natslimit)
 	}
+	if s.Profiles != "" {
+		return s.buildService(ctx, profileTag)
+	}
 	for _, name := range []string{filepath.Join(filepath.Dir(s.Child[0]), "natslimit"), "natslimit"} {
 		if path, err := exec.LookPath(name); err == nil {
 			return path, nil
 		}
 	}
+	return s.buildService(ctx, "")
+}
+
+func (s *session) buildService(ctx context.Context, tags string) (string, error) {
 	s.say("building natslimit")
 	path := filepath.Join(s.dir, "natslimit")
-	if out, err := exec.CommandContext(ctx, "go", "build", "-o", path, servicePackage).CombinedOutput(); err != nil {
-		return "", fmt.Errorf("natslimit is neither beside this program nor on PATH, and cannot be built here; give --natslimit: %w\n%s", err, out)
+	if out, err := exec.CommandContext(ctx, "go", "build", "-tags", tags, "-o", path, servicePackage).CombinedOutput(); err != nil {
+		return "", fmt.Errorf("found no natslimit to measure, and cannot build it here; give --natslimit: %w\n%s", err, out)
 	}
 	return path, nil
 }

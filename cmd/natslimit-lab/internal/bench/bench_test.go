@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/natslimit/natslimit/limiter"
 	"github.com/natslimit/natslimit/testenv"
 )
 
@@ -56,6 +57,16 @@ func TestALoadEndsWithItsEventOrItsFirstError(t *testing.T) {
 	broken := errors.New("broken")
 	if _, err := roomy(10, 1, 3).load(func(int) (int, error) { return 0, broken }).lasting(t.Context(), time.Hour); !errors.Is(err, broken) {
 		t.Errorf("a failing call gave %v", err)
+	}
+}
+
+func TestWhereKeysRunOutDenialsCountAndDegradedAnswersDoNot(t *testing.T) {
+	answers := []limiter.Result{{Allowed: true}, {}, {}, {Allowed: true, Degraded: true}, {Degraded: true}}
+	w := workload{keys: len(answers), batch: 1, inFlight: 1, mayDeny: true}
+	l := w.load(func(i int) (int, error) { return verdict(answers[i], nil) })
+	got := must(l.drive(t.Context(), func(i int64) bool { return i < 50 }, func(context.Context) error { return nil }))(t)
+	if counts, want := [...]int{got.work, got.admitted, got.refused, got.degraded}, [...]int{30, 10, 20, 20}; counts != want {
+		t.Errorf("work, admitted, refused and degraded are %v, want %v", counts, want)
 	}
 }
 

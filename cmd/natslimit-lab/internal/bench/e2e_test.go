@@ -15,6 +15,9 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/natslimit/natslimit/api/client"
+	"github.com/natslimit/natslimit/testenv"
 )
 
 func TestMain(m *testing.M) {
@@ -98,5 +101,46 @@ func TestTheRedisScriptIsASlidingWindow(t *testing.T) {
 			t.Errorf("%s: a pipeline of 2 spent keys and 3 fresh ones admitted %d", pipelined.name, got)
 		}
 		closeAll([]*system{single, pipelined})
+	}
+}
+
+func TestBothSidesOfAContestAdmitTheSame(t *testing.T) {
+	s := &session{Options: options(), dir: t.TempDir()}
+	ctx := t.Context()
+	defer s.close()
+	must(s.findRedis(ctx))(t)
+	if s.Redis == "" {
+		t.Skip("redis-server is not installed")
+	}
+	_, addr, err := s.startRedisServer(ctx)
+	if err != nil {
+		t.Fatal(err)
+	}
+	server := must(dialRueidis(addr))(t)
+	defer server.Close()
+	limits := must(client.New(testenv.Start(t, 1).Conn(), client.Options{Fallback: client.ReturnError}))(t)
+
+	const day = 24 * time.Hour
+	keys := new(keySupply)
+	for _, test := range []struct {
+		job    job
+		quotas []quota
+		want   int
+	}{
+		{ten, []quota{{10, day}}, 10},
+		{threeByAll, []quota{{9, day}, {4, 2 * day}, {20, 3 * day}}, 4},
+		{settled, []quota{{5*settledCost + reservedCost, day}}, 6},
+	} {
+		key := keys.take(1)
+		sides := map[string]call{"natslimit": test.job.ours(ctx, limits, test.quotas, key), "Redis": test.job.theirs(ctx, server, test.quotas, key)}
+		for side, call := range sides {
+			passed := 0
+			for range 15 {
+				passed += must(call(0))(t)
+			}
+			if passed != test.want {
+				t.Errorf("%s: %s admitted %d, want %d", test.job.name, side, passed, test.want)
+			}
+		}
 	}
 }

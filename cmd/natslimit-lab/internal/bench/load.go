@@ -3,6 +3,7 @@ package bench
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -33,6 +34,8 @@ type workload struct {
 	fields string
 	// spent says that denials are the work, and are counted in the place of admissions.
 	spent bool
+	// mayDeny says that both admissions and denials are the work.
+	mayDeny bool
 }
 
 // roomy returns a workload that no key comes near exhausting.
@@ -73,6 +76,9 @@ func (w workload) encode() bodies {
 // call sends a workload's i-th request, waits for the reply, and counts the admissions in it.
 type call func(i int) (admitted int, err error)
 
+// errDegraded is how a call reports a degraded answer, which is no work, and does not end the run.
+var errDegraded = errors.New("the answer is degraded")
+
 var admission = []byte(`{"allowed":true`)
 
 func natsCall(nc *nats.Conn, subject string, requests bodies) call {
@@ -104,12 +110,14 @@ func (w workload) load(c call) *load { return &load{workload: w, call: c} }
 
 // sample is what a run saw.
 type sample struct {
-	admitted, refused int
-	elapsed           time.Duration
-	latencies         []time.Duration // sorted
+	admitted, refused, degraded int
+	// work is the number of answers that count towards the rate.
+	work      int
+	elapsed   time.Duration
+	latencies []time.Duration // sorted
 }
 
-func (s *sample) rate() float64 { return float64(s.admitted) / s.elapsed.Seconds() }
+func (s *sample) rate() float64 { return float64(s.work) / s.elapsed.Seconds() }
 
 func (s *sample) quantile(q float64) time.Duration {
 	return s.latencies[min(int(q*float64(len(s.latencies))), len(s.latencies)-1)]
@@ -149,7 +157,8 @@ func (l *load) exhaust() error {
 }
 
 // drive runs the callers while event runs, for as long as more allows their next request.
-// A denial is cheaper than an admission, so it does not count as work. More than one in a hundred spoils the run.
+// A denial is cheaper than an admission. Unless the workload expects denials, they do not count as
+// work, and more than one in a hundred spoils the run.
 func (l *load) drive(ctx context.Context, more func(i int64) bool, event func(context.Context) error) (*sample, error) {
 	group, ctx := errgroup.WithContext(ctx)
 	parts := make([]sample, l.inFlight)
@@ -168,9 +177,15 @@ func (l *load) drive(ctx context.Context, more func(i int64) bool, event func(co
 	for _, part := range parts {
 		total.admitted += part.admitted
 		total.refused += part.refused
+		total.degraded += part.degraded
 		total.latencies = append(total.latencies, part.latencies...)
 	}
-	if total.admitted == 0 || total.refused > total.admitted/100 {
+	total.work = total.admitted
+	if l.mayDeny {
+		total.work += total.refused
+	}
+	spoiled := !l.mayDeny && total.refused > total.admitted/100
+	if total.work == 0 || spoiled {
 		return nil, fmt.Errorf("%d checks were admitted and %d refused, so the run does not measure admissions", total.admitted, total.refused)
 	}
 	slices.Sort(total.latencies)
@@ -181,6 +196,10 @@ func (l *load) caller(ctx context.Context, more func(i int64) bool) (s sample, e
 	for i := l.next.Add(1) - 1; more(i) && ctx.Err() == nil; i = l.next.Add(1) - 1 {
 		sent := time.Now()
 		admitted, err := l.call(int(i % int64(l.requests())))
+		if errors.Is(err, errDegraded) {
+			s.degraded++
+			continue
+		}
 		if err != nil {
 			return s, err
 		}

@@ -122,7 +122,10 @@ func (r race) run(s *session, ctx context.Context) error {
 	for _, sys := range systems[leaseEntrant] {
 		s.summarize(r.title+": % of calls that reach a node", sys.each(func(r run) float64 { return r.reached })...)
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	return s.profile(ctx, r.name, systems[r.ratios[0].of][0])
 }
 
 // fastest returns the system with the highest median rate, or nil if there is none.

@@ -68,7 +68,7 @@ func startRedis(ctx context.Context, c *cluster, w workload) (systems []*system,
 	return systems, systems[0].load.once(ctx)
 }
 
-// startRedisServer starts a server without persistence, that knows the script.
+// startRedisServer starts a server without persistence, that knows the scripts.
 func (s *session) startRedisServer(ctx context.Context) (*process, string, error) {
 	// Redis cannot pick a free port itself.
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
@@ -89,8 +89,10 @@ func (s *session) startRedisServer(ctx context.Context) (*process, string, error
 	}
 	client := redis.NewClient(&redis.Options{Addr: addr.String(), DisableIdentity: true})
 	defer func() { _ = client.Close() }()
-	if err := script.Load(ctx, client).Err(); err != nil {
-		return nil, "", fmt.Errorf("load the script into Redis: %w", err)
+	for _, lua := range []*redis.Script{script, severalScript} {
+		if err := lua.Load(ctx, client).Err(); err != nil {
+			return nil, "", fmt.Errorf("load a script into Redis: %w", err)
+		}
 	}
 	return p, addr.String(), nil
 }
@@ -136,14 +138,22 @@ func connectGoRedis(ctx context.Context, addr string, w workload) (*system, erro
 	return &system{name: "Redis, go-redis", load: w.load(send), close: func() { _ = client.Close() }}, nil
 }
 
-// connectRueidis leaves it to the client to pipeline concurrent calls.
-func connectRueidis(ctx context.Context, addr string, w workload) (*system, error) {
+func dialRueidis(addr string) (rueidis.Client, error) {
 	client, err := rueidis.NewClient(rueidis.ClientOption{
 		InitAddress: []string{addr}, ForceSingleClient: true, DisableCache: true, DisableRetry: true,
 		PipelineMultiplex: -1, // one connection makes the longest pipelines
 	})
 	if err != nil {
 		return nil, fmt.Errorf("connect rueidis: %w", err)
+	}
+	return client, nil
+}
+
+// connectRueidis leaves it to the client to pipeline concurrent calls.
+func connectRueidis(ctx context.Context, addr string, w workload) (*system, error) {
+	client, err := dialRueidis(addr)
+	if err != nil {
+		return nil, err
 	}
 	limit, window, cost := w.scriptArgs()
 	commands := make([]rueidis.Completed, w.keys)

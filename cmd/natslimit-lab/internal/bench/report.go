@@ -18,6 +18,7 @@ type tableID int
 
 const (
 	summaryTable tableID = iota
+	ordinaryTable
 	speedTable
 	pauseTable
 	gossipTable
@@ -31,6 +32,7 @@ const speedColumns = "Checks/s|p50|p99|Server CPU|All CPU"
 
 var layouts = [tableCount]struct{ heading, columns string }{
 	summaryTable:   {"Summary", "Figure|Measured|Range"},
+	ordinaryTable:  {"Ordinary limits", "Work|System|" + speedColumns + "|Allowed"},
 	speedTable:     {"Speed", "Work|System|" + speedColumns},
 	pauseTable:     {"Latency beside background work", "Meanwhile|Watched for|Checks/s|p50|p99|Worst"},
 	gossipTable:    {"Gossip by keys changed", "Keys held|Keys changed|Bytes sent|An entry, beyond its key"},

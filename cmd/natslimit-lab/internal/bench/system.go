@@ -11,8 +11,10 @@ import (
 
 // system is something to measure, with the runs that it has had.
 type system struct {
-	name    string
-	load    *load
+	name string
+	load *load
+	// renew, if set, makes the load anew for each run.
+	renew   func() *load
 	servers []*process
 	relay   *process // the NATS server, if requests pass through it
 	cluster *cluster // set if the servers are natslimit's
@@ -35,7 +37,9 @@ func closeAll(systems []*system) {
 // run has the figures of one run. Times are in microseconds.
 type run struct {
 	rate, p50, p99 float64
-	// For each admitted check: the processor time of the servers, that of the NATS server and the
+	// allowed is the fraction of the answers that admitted.
+	allowed float64
+	// For each check that counts as work: the processor time of the servers, that of the NATS server and the
 	// load as well, and the bytes of gossip.
 	serverCPU, allCPU, gossipBytes float64
 	// The fractions of admitted checks that went to an owner, and that found none.
@@ -72,8 +76,7 @@ func (s *session) alternate(ctx context.Context, systems ...*system) error {
 
 // measure adds a run to a system's, after an unmeasured one to warm it.
 func (s *session) measure(ctx context.Context, sys *system, warmUp, length time.Duration) error {
-	runtime.GC()
-	if _, err := sys.load.lasting(ctx, warmUp); err != nil {
+	if err := sys.warm(ctx, warmUp); err != nil {
 		return err
 	}
 	before, err := sys.counts(ctx)
@@ -90,12 +93,13 @@ func (s *session) measure(ctx context.Context, sys *system, warmUp, length time.
 	if err != nil {
 		return err
 	}
-	n := float64(got.admitted)
+	n := float64(got.work)
 	if counted := after.admitted - before.admitted; sys.counted && counted != n {
 		return fmt.Errorf("the replies admit %.0f checks, but the nodes' metrics count %.0f", n, counted)
 	}
 	r := run{
 		rate: got.rate(), p50: micros(got.quantile(0.5)), p99: micros(got.quantile(0.99)),
+		allowed:   float64(got.admitted) / float64(got.admitted+got.refused),
 		serverCPU: micros(servers-serversBefore) / n, allCPU: micros(all-allBefore) / n,
 		gossipBytes: (after.gossipBytes - before.gossipBytes) / n,
 		asked:       (after.asked - before.asked) / n, degraded: (after.degraded - before.degraded) / n,
@@ -105,9 +109,19 @@ func (s *session) measure(ctx context.Context, sys *system, warmUp, length time.
 		r.p50, r.p99 = 0, 0
 	}
 	sys.runs = append(sys.runs, r)
-	s.say("  %-24s %10s/s  p50 %9s  p99 %9s  server CPU %8s  refused %d",
-		sys.name, whole(r.rate), span(r.p50), span(r.p99), span(r.serverCPU), got.refused)
+	s.say("  %-24s %10s/s  p50 %9s  p99 %9s  server CPU %8s  all CPU %8s  refused %d  degraded %d",
+		sys.name, whole(r.rate), span(r.p50), span(r.p99), span(r.serverCPU), span(r.allCPU), got.refused, got.degraded)
 	return nil
+}
+
+// warm readies a system for a run.
+func (sys *system) warm(ctx context.Context, length time.Duration) error {
+	if sys.renew != nil {
+		sys.load = sys.renew()
+	}
+	runtime.GC()
+	_, err := sys.load.lasting(ctx, length)
+	return err
 }
 
 func (sys *system) counts(ctx context.Context) (reading, error) {
