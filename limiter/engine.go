@@ -158,7 +158,7 @@ func (e *Engine) buildDecide() {
 		Views:        e.views,
 		OwnerTimeout: e.roster.OwnerTimeout,
 		TermsAt: func(check *table.Check, at int64) {
-			_, check.Until = e.rules.Load().set.FindAt(check.Scope.Rule, check.Key, at, &check.Terms)
+			_, check.Until = e.rules.Load().set.FindAt(check.Scope.Rule, check.Key, "", at, &check.Terms)
 		},
 	})
 	e.router = decide.NewRouter(decide.Config{

@@ -109,7 +109,7 @@ func (r *resolver) resolveNamed(c *Check, now int64, out *table.Check) (*tally.T
 	if field := c.inlineField(); field != "" {
 		return nil, errorf(BadRequest, "rule excludes %s; send a rule or an inline limit", field)
 	}
-	i, until := r.set.FindAt(c.Rule, c.Key, now, &out.Terms)
+	i, until := r.set.FindAt(c.Rule, c.Key, "", now, &out.Terms)
 	out.Until = until
 	if i < 0 {
 		return nil, errorf(UnknownRule, "rule %.128q is not in this node's configuration", c.Rule)

@@ -41,7 +41,8 @@ type Rule struct {
 	KeepUsage bool
 	Counts    Counts
 	// Limits stands in place of the rule's own limit, with 1 to MaxLimits. A check is charged to all or to none.
-	// The rule's Timezone, Anchor, Consistency, OnPartition, Block and Shadow then apply to each that sets none.
+	// The rule's Consistency, OnPartition, Block, Shadow, Unlimited and Counts then apply to each that sets none,
+	// and its Timezone, Anchor and KeepUsage to each such one with a Calendar.
 	Limits []Limit
 	// Plans are sets of other numbers for the rule's limits. A check or an override picks one by its name.
 	Plans []Plan
@@ -107,7 +108,7 @@ type Override struct {
 	Burst     int64
 	Unlimited bool
 	// Plan puts the keys on one of the rule's plans, and excludes the other fields. Name says which of the
-	// rule's Limits the other fields are for.
+	// rule's Limits the other fields are for. Without one, only Unlimited or a Limit of zero applies to them all.
 	Plan, Name string
 }
 
@@ -115,7 +116,8 @@ type Override struct {
 type RuleError struct {
 	// Rule and Override are indexes. Override is -1 for a field of the rule itself.
 	Rule, Override int
-	// Field is named as in the config file. Message follows that name to make a sentence.
+	// Field is named as in the config file, and is a path such as limits[1].window within a limit or a plan.
+	// Message follows it to make a sentence.
 	Field, Message string
 }
 
@@ -160,15 +162,53 @@ func (r *Rule) toPolicy() policy.Rule {
 			Algorithm:   string(r.Algorithm),
 			Calendar:    string(r.Calendar),
 			Timezone:    r.Timezone,
+			Anchor:      r.Anchor,
 			Consistency: string(r.Consistency),
 		},
 		OnPartition: string(r.OnPartition),
 		Block:       r.Block,
 		Shadow:      r.Shadow,
 		Unlimited:   r.Unlimited,
+		KeepUsage:   r.KeepUsage,
+		Counts:      string(r.Counts),
+	}
+	for _, l := range r.Limits {
+		rule.Limits = append(rule.Limits, l.toPolicy())
+	}
+	for _, p := range r.Plans {
+		rule.Plans = append(rule.Plans, p.toPolicy())
 	}
 	for _, o := range r.Overrides {
 		rule.Overrides = append(rule.Overrides, policy.Override(o))
 	}
 	return rule
+}
+
+func (l *Limit) toPolicy() policy.Rule {
+	alone := Rule{
+		Name:        l.Name,
+		Limit:       l.Limit,
+		Window:      l.Window,
+		Algorithm:   l.Algorithm,
+		Burst:       l.Burst,
+		Calendar:    l.Calendar,
+		Timezone:    l.Timezone,
+		Anchor:      l.Anchor,
+		Consistency: l.Consistency,
+		OnPartition: l.OnPartition,
+		Block:       l.Block,
+		Shadow:      l.Shadow,
+		Unlimited:   l.Unlimited,
+		KeepUsage:   l.KeepUsage,
+		Counts:      l.Counts,
+	}
+	return alone.toPolicy()
+}
+
+func (p *Plan) toPolicy() policy.Plan {
+	plan := policy.Plan{Name: p.Name}
+	for _, l := range p.Limits {
+		plan.Limits = append(plan.Limits, policy.PlanLimit(l))
+	}
+	return plan
 }

@@ -91,7 +91,7 @@ func (e *Engine) tidyUp() {
 // restate gives the terms of a pool the limit that is now in force for its key.
 func (e *Engine) restate(terms *policy.Terms, key string) {
 	var present policy.Terms
-	index, _ := e.rules.Load().set.FindAt(terms.Scope.Rule, key, e.now, &present)
+	index, _ := e.rules.Load().set.FindAt(terms.Scope.Rule, key, "", e.now, &present)
 	if index >= 0 && present.Seated() && !present.Strict {
 		*terms = present
 	}

@@ -150,7 +150,7 @@ func (r *resolver) resolveTicket(op Op, c *Check, now int64, out *decide.Claim) 
 	}
 	// The rule as it is now beats what the ticket says of it, as long as it means the same counter.
 	var present policy.Terms
-	index, until := r.set.FindAt(out.Scope.Rule, out.Key, now, &present)
+	index, until := r.set.FindAt(out.Scope.Rule, out.Key, "", now, &present)
 	stillLimited := index >= 0 && present.Scope != nil
 	sameCounter := stillLimited && present.Scope.Name() == out.Scope.Name() && present.Strict == out.Strict
 	if sameCounter {

@@ -24,6 +24,7 @@ const (
 	HadLastCall                       // its owner has made a last call
 	Overdrawn                         // it was charged beyond its limit on purpose
 	Everywhere                        // every node keeps it, whatever its terms now are
+	KeepUsage                         // the total of its period is kept until the next one ends
 )
 
 // Entry is some or all of a counter's slots, as absolute values, and what else the receiver needs to know of it.

@@ -37,6 +37,11 @@ func (t *Terms) Describe() admin.Terms {
 	if t.Burst != t.Limit {
 		d.Burst = t.Burst
 	}
+	d.Unlimited = t.Unlimited
+	d.KeepUsage = t.KeepsUsage()
+	if t.PerRequest {
+		d.Counts = countsRequests
+	}
 	if t.Strict {
 		d.Consistency = "strict"
 	} else if t.Eventual() {
@@ -62,20 +67,32 @@ func formatDuration(d time.Duration) string {
 	}
 }
 
-// describeRule returns a rule as operators are shown it. It lists at most admin.DefaultCount of the overrides.
-func describeRule(r *Rule, own *Terms) admin.Rule {
-	d := admin.Rule{
-		Name:          r.Name,
-		Terms:         own.Describe(),
-		Block:         formatDuration(r.Block),
-		OnPartition:   r.OnPartition,
-		Shadow:        r.Shadow,
-		OverrideCount: len(r.Overrides),
+// describe returns a rule as operators are shown it. It lists at most admin.DefaultCount of the overrides.
+func (r *rule) describe(written *Rule) admin.Rule {
+	d := admin.Rule{Name: r.name, Block: formatDuration(written.Block), OnPartition: written.OnPartition, Shadow: written.Shadow}
+	if r.limitNames == nil {
+		d.Terms = r.limits[0].describe()
 	}
-	for _, o := range r.Overrides[:min(len(r.Overrides), admin.DefaultCount)] {
+	for i, entry := range written.Limits {
+		entry = entry.inheriting(written)
+		d.Limits = append(d.Limits, admin.Rule{
+			Name:        entry.Name,
+			Terms:       r.limits[i].describe(),
+			Block:       formatDuration(entry.Block),
+			OnPartition: entry.OnPartition,
+			Shadow:      entry.Shadow,
+		})
+	}
+	for _, plan := range written.Plans {
+		d.Plans = append(d.Plans, plan.describe())
+	}
+	d.OverrideCount = len(written.Overrides)
+	for _, o := range written.Overrides[:min(len(written.Overrides), admin.DefaultCount)] {
 		d.Overrides = append(d.Overrides, admin.Override{
-			Rule:      r.Name,
+			Rule:      r.name,
 			Key:       o.Key,
+			Plan:      o.Plan,
+			Name:      o.Name,
 			Limit:     o.Limit,
 			Unlimited: o.Unlimited,
 			Burst:     o.Burst,
@@ -85,12 +102,35 @@ func describeRule(r *Rule, own *Terms) admin.Rule {
 	return d
 }
 
+// describe returns the limit's own terms, with the anchor as it was written.
+func (l *Limit) describe() admin.Terms {
+	d := l.own.Describe()
+	if d.Calendar != "" {
+		d.Anchor = l.spec.Anchor
+	}
+	return d
+}
+
+func (p *Plan) describe() admin.Plan {
+	d := admin.Plan{Name: p.Name, Limits: []admin.PlanLimit{}}
+	for _, entry := range p.Limits {
+		d.Limits = append(d.Limits, admin.PlanLimit(entry))
+	}
+	return d
+}
+
 // Describe returns the rules as they were written. The caller may change the result.
 func (s *Rules) Describe() []admin.Rule {
-	list := make([]admin.Rule, len(s.Names))
-	for i, name := range s.Names {
-		list[i] = s.byName[name].written
-		list[i].Overrides = slices.Clone(list[i].Overrides)
+	list := make([]admin.Rule, len(s.byIndex))
+	for i, r := range s.byIndex {
+		d := r.written
+		d.Limits = slices.Clone(d.Limits)
+		d.Overrides = slices.Clone(d.Overrides)
+		d.Plans = slices.Clone(d.Plans)
+		for n := range d.Plans {
+			d.Plans[n].Limits = slices.Clone(d.Plans[n].Limits)
+		}
+		list[i] = d
 	}
 	return list
 }
@@ -98,32 +138,6 @@ func (s *Rules) Describe() []admin.Rule {
 // Overridden reports whether one of a rule's overrides gives a key other terms than the rule's own.
 func (s *Rules) Overridden(name, key string) bool {
 	var t Terms
-	index := s.Find(name, key, &t)
-	return index >= 0 && t != s.byName[name].terms
-}
-
-// Relimit changes t, the terms that Find gave a key, to another limit on the same counter. It reports
-// false if the rule is unlimited and has no window to count in.
-func (s *Rules) Relimit(name string, t *Terms, limit, burst int64) bool {
-	if t.Scope == nil {
-		*t = s.byName[name].counted
-		if t.Scope == nil {
-			return false
-		}
-	}
-	if t.Scope.Kind != meter.Bucket {
-		burst = 0 // the rule was a token bucket when the override was set
-	}
-	t.SetLimit(limit, burst)
-	return true
-}
-
-// CheckOverride returns what is wrong with an override that a rule of the set is to get at run time.
-func (s *Rules) CheckOverride(name string, o Override) []Problem {
-	r := s.byName[name]
-	if r.counted.Scope == nil && !o.Unlimited {
-		return []Problem{problemf("rule", "%.128q is unlimited, and has no window to count in; give it one in the file", name)}
-	}
-	_, problems := compileOverride(name, Terms{}, r.spec, o, new(Scopes))
-	return problems
+	_, own := s.Find(name, key, "", &t)
+	return own != nil && t != own.own
 }

@@ -31,12 +31,14 @@ func TestAKeyGetsItsOwnOverrideThenItsNetworksThenAPatternsThenTheRule(t *testin
 	parttest.Equal(t, "problems", len(problems), 0)
 	var terms policy.Terms
 	for key, want := range map[string]string{"ann": "1 1m0s", "10.2.0.1": "2 1m0s", "10.1.0.1": "3 1m0s", "10.1.1.1": "4 1h0m0s"} {
-		parttest.Equal(t, "index", set.Find("api", key, &terms), 1)
+		index, _ := set.Find("api", key, "", &terms)
+		parttest.Equal(t, "index", index, 1)
 		parttest.Equal(t, key, fmt.Sprint(terms.Limit, terms.Scope.Window), want)
 	}
-	set.Find("api", "staff", &terms)
+	set.Find("api", "staff", "", &terms)
 	parttest.Equal(t, "the scope of an unlimited key", terms.Scope, nil)
-	parttest.Equal(t, "an unknown rule", set.Find("absent", "ann", &terms), -1)
+	index, _ := set.Find("absent", "ann", "", &terms)
+	parttest.Equal(t, "an unknown rule", index, -1)
 }
 
 func TestEachProblemIsReportedOnceWhereItWasWritten(t *testing.T) {
@@ -103,7 +105,7 @@ func TestABlockIsCountedApartAndReachesEveryLimitedKeyOfItsRule(t *testing.T) {
 	set, _ := compile(rule)
 	for _, key := range []string{"ann", "vip"} {
 		var terms policy.Terms
-		set.Find("api", key, &terms)
+		set.Find("api", key, "", &terms)
 		if terms.Block == nil || terms.Block.Window != time.Hour || terms.Block.Rule == "api" {
 			t.Errorf("%s has the block %+v", key, terms.Block)
 		}

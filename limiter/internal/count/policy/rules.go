@@ -1,40 +1,34 @@
 package policy
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"time"
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/natslimit/natslimit/fabric/frame"
-	"github.com/natslimit/natslimit/limiter/address"
 	"github.com/natslimit/natslimit/limiter/admin"
-	"github.com/natslimit/natslimit/limiter/internal/count/match"
-	"github.com/natslimit/natslimit/limiter/internal/count/meter"
 )
 
-// MaxRuleName bounds the bytes of a name.
-const MaxRuleName = 128
+// Bounds on a rule.
+const (
+	MaxRuleName = 128 // the bytes of its name
+	MaxName     = 64  // the bytes of the name of a limit or a plan
+	MaxLimits   = 8
+)
 
 // Rule is a named limit as the user wrote it. Package limiter documents the fields.
 type Rule struct {
 	Name string
 	Spec
-	OnPartition       string
-	Block             time.Duration
-	Shadow, Unlimited bool
-	Overrides         []Override
-}
-
-// Override is the limit of the keys that match it.
-type Override struct {
-	Key        string
-	Limit      int64
-	Window     time.Duration
-	Burst      int64
-	Unlimited  bool
-	Plan, Name string
+	OnPartition, Counts          string
+	Block                        time.Duration
+	Shadow, Unlimited, KeepUsage bool
+	// Limits stands in place of the rule's own limit. Each has no limits, plans or overrides.
+	Limits    []Rule
+	Plans     []Plan
+	Overrides []Override
 }
 
 // Rules is a set of valid rules. It never changes. The zero value has none.
@@ -42,27 +36,25 @@ type Rules struct {
 	// Names lists the rules by index.
 	Names []string
 	// Hash is equal for sets that mean the same, in whatever order. Nodes compare it in their heartbeats.
-	Hash   uint64
-	byName map[string]*rule
+	Hash    uint64
+	byName  map[string]*rule
+	byIndex []*rule
 }
 
 // rule is a compiled Rule.
 type rule struct {
 	index int
-	terms Terms // of a key that no override matches
-	hash  uint64
+	// limits has at least one. limitNames is nil if that is the rule's own.
+	limits     []Limit
+	limitNames []string
+	// overrides lets a rule with several limits match a key once for them all. Each limit has its part of it too.
+	overrides keyTable[[]overridden]
 
-	// The overrides, in the order in which Find tries them. Each is nil if there are none of its sort.
-	exact     map[string]Terms
-	networks  *match.Networks[Terms]
-	patterns  *match.Patterns
-	patterned []Terms // by the index of the pattern
+	planNames []string
+	planIndex map[string]int
 
-	// An override that is set at run time is checked against spec, and counts in the scope of counted. That
-	// is the same as terms, unless the rule is unlimited. It has no scope if such a rule has no window either.
-	spec    Spec
-	counted Terms
-
+	name    string
+	hash    uint64
 	written admin.Rule
 }
 
@@ -73,36 +65,45 @@ const ruleItself = -1
 type reporter func(override int, problems ...Problem)
 
 // Compile makes a set of rules, which is of no use if it reports a problem. It gives report the index of the
-// rule and of the override, which is -1 for a field of the rule itself.
+// rule and of the override, which is -1 for a field of the rule itself. The field of a limit or a plan is a path,
+// such as limits[1].window.
 func Compile(rules []Rule, report func(rule, override int, p Problem)) Rules {
 	set := Rules{byName: make(map[string]*rule, len(rules))}
 	var scopes Scopes
 	for i := range rules {
+		// Several limits may inherit one wrong field of the rule, which is reported once.
+		reported := map[Problem]bool{}
 		reportAll := func(override int, problems ...Problem) {
 			for _, p := range problems {
+				if override == ruleItself && reported[p] {
+					continue
+				}
+				reported[p] = true
 				report(i, override, p)
 			}
 		}
 		name := rules[i].Name
-		reportAll(ruleItself, set.nameProblems(name)...)
+		reportAll(ruleItself, nameProblems(name, MaxRuleName, "rules", set.Index(name))...)
 		compiled := compileRule(&rules[i], &scopes, reportAll)
 		compiled.index = i
 		set.byName[name] = compiled
+		set.byIndex = append(set.byIndex, compiled)
 		set.Names = append(set.Names, name)
 		set.Hash += compiled.hash
 	}
 	return set
 }
 
-// nameProblems says what is wrong with the name of a rule that is to join the set.
-func (s *Rules) nameProblems(name string) []Problem {
-	switch earlier := s.byName[name]; {
+// nameProblems says what is wrong with the name of something that is to join a list. earlier is the index of the
+// element that has the name already, or -1.
+func nameProblems(name string, maxBytes int, list string, earlier int) []Problem {
+	switch {
 	case name == "":
 		return []Problem{{"name", "is missing"}}
-	case earlier != nil:
-		return []Problem{problemf("name", "%.40q is already that of rules[%d]", name, earlier.index)}
-	case len(name) > MaxRuleName || !Printable(name):
-		return []Problem{problemf("name", "must be 1 to %d bytes of printable text", MaxRuleName)}
+	case earlier >= 0:
+		return []Problem{problemf("name", "%.40q is already that of %s[%d]", name, list, earlier)}
+	case len(name) > maxBytes || !Printable(name):
+		return []Problem{problemf("name", "must be 1 to %d bytes of printable text", maxBytes)}
 	}
 	return nil
 }
@@ -112,125 +113,39 @@ func Printable(s string) bool {
 	return utf8.ValidString(s) && !strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsPrint(r) })
 }
 
-func compileRule(r *Rule, scopes *Scopes, report reporter) *rule {
-	common := commonTerms(r, report)
-	compiled := &rule{terms: common, spec: r.Spec}
-
-	// An unlimited rule may leave the window to its overrides. It is lent one, so that its other fields are
-	// checked all the same.
-	own := r.Spec
-	hasNoWindow := r.Window == 0 && r.Calendar == "" && r.Algorithm != concurrency
-	borrowsWindow := r.Unlimited && hasNoWindow
-	if borrowsWindow {
-		own.Window = time.Minute
+func compileRule(written *Rule, scopes *Scopes, report reporter) *rule {
+	r := &rule{name: written.Name}
+	if len(written.Limits) > 0 {
+		r.compileSeveral(written, scopes, report)
+	} else {
+		own, problems := compileLimit(r, "", written, scopes)
+		report(ruleItself, problems...)
+		r.limits = []Limit{own}
 	}
-	ownProblems := own.Compile(r.Name, scopes, &compiled.terms)
-	report(ruleItself, ownProblems...)
-	if !borrowsWindow {
-		compiled.counted = compiled.terms
+	r.compilePlans(written.Plans, scopes, report)
+	r.compileOverrides(written.Overrides, scopes, report)
+	for i := range r.limits {
+		r.hash += r.limits[i].hash(i)
 	}
-	if r.Unlimited {
-		compiled.terms = Terms{}
-	}
-	compiled.written = describeRule(r, &compiled.terms)
-	compiled.hash = compiled.terms.hash(r.Name, "")
-
-	// An override inherits the rule's fields, and so their problems, which are reported only once.
-	inherited := func(p Problem) bool { return slices.Contains(ownProblems, p) }
-	var patterns []string
-	seen := make(map[string]int, len(r.Overrides))
-	for i, o := range r.Overrides {
-		t, problems := compileOverride(r.Name, common, r.Spec, o, scopes)
-		report(i, slices.DeleteFunc(problems, inherited)...)
-		if earlier, twice := seen[o.Key]; twice {
-			report(i, problemf("key", "%.40q is already that of overrides[%d]", o.Key, earlier))
-		}
-		seen[o.Key] = i
-
-		hash := t.hash(r.Name, o.Key)
-		if strings.Contains(o.Key, "*") {
-			patterns = append(patterns, o.Key)
-			compiled.patterned = append(compiled.patterned, t)
-			// Of two patterns of one length the first wins, so their order is part of what the rule means.
-			hash *= uint64(2*len(patterns) + 1)
-		} else {
-			compiled.addExact(o.Key, t)
-			compiled.addNetwork(o.Key, t)
-		}
-		compiled.hash += hash
-	}
-	if patterns != nil {
-		compiled.patterns = match.NewPatterns(patterns)
-	}
-	return compiled
+	r.written = r.describe(written)
+	return r
 }
 
-// commonTerms returns the part of the terms that no override can change.
-func commonTerms(r *Rule, report reporter) Terms {
-	common := Terms{Shadow: r.Shadow}
-	switch r.OnPartition {
-	case "", "open":
-	case "share":
-		common.Flags = frame.Share
-	default:
-		report(ruleItself, problemf("on_partition", "must be open or share, not %.40q", r.OnPartition))
+// label stands for the limit, which has the given index, in hashes. That of a rule's own limit must not change.
+func (l *Limit) label(index int) string {
+	if l.Name == "" {
+		return l.rule.name
 	}
-	if r.Block != 0 {
-		if text := WindowProblem(r.Block); text != "" {
-			report(ruleItself, problemf("block", "%s, not %v", text, r.Block))
-		}
-		common.Block, _ = meter.NewBlockScope(r.Name, "", r.Block) // it fails only for the problem just reported
-	}
-	return common
+	return fmt.Sprintf("%s\x00%d %s", l.rule.name, index, l.Name)
 }
 
-func (r *rule) addExact(key string, t Terms) {
-	if r.exact == nil {
-		r.exact = map[string]Terms{}
+// hash covers the limit's own terms, and those under each plan.
+func (l *Limit) hash(index int) uint64 {
+	hash := l.own.hash(l.label(index), "")
+	for i, plan := range l.rule.planNames {
+		hash += l.planned[i].hash(l.label(index)+"\x00"+plan, "")
 	}
-	r.exact[key] = t
-}
-
-// addNetwork lets an override whose key is a network or an address match the clients in it.
-func (r *rule) addNetwork(key string, t Terms) {
-	n, ok := address.ParseNetwork(key)
-	if !ok {
-		return
-	}
-	// An override that names the clients' key itself comes first.
-	if client, narrow := match.ClientKey(n); narrow {
-		if _, taken := r.exact[client]; !taken {
-			r.exact[client] = t
-		}
-	}
-	if strings.Contains(key, "/") {
-		if r.networks == nil {
-			r.networks = new(match.Networks[Terms])
-		}
-		r.networks.Add(n, t)
-	}
-}
-
-// compileOverride returns the terms of an override, given the common terms and the spec of its rule.
-func compileOverride(name string, t Terms, spec Spec, o Override, scopes *Scopes) (Terms, []Problem) {
-	var problems []Problem
-	if o.Key == "" || len(o.Key) > MaxKeyBytes {
-		problems = append(problems, problemf("key", "must have 1 to %d bytes", MaxKeyBytes))
-	}
-	if o.Unlimited {
-		if o.Limit != 0 || o.Burst != 0 || o.Window != 0 {
-			problems = append(problems, Problem{"unlimited", "excludes limit, burst and window"})
-		}
-		return Terms{}, problems
-	}
-	spec.Limit, spec.Burst = o.Limit, o.Burst
-	if o.Window != 0 {
-		// The override's window replaces a calendar too.
-		spec.Window = o.Window
-		spec.Calendar, spec.Timezone = "", ""
-	}
-	problems = append(problems, spec.Compile(name, scopes, &t)...)
-	return t, problems
+	return hash
 }
 
 // Index returns the index of a rule, or -1.
@@ -241,27 +156,80 @@ func (s *Rules) Index(name string) int {
 	return -1
 }
 
-// Find sets t to the terms of a key under a rule, and returns the rule's index, or -1 if there is no such rule.
-// The override of the key itself comes first, then that of the narrowest network, then that of the longest pattern.
-func (s *Rules) Find(name, key string, t *Terms) int {
+// Limits returns the limits of the rule with an index, which are at least one. The caller must not change them.
+func (s *Rules) Limits(index int) []Limit { return s.byIndex[index].limits }
+
+// Limit returns one limit of a rule, or nil. The rule's own has no name.
+func (s *Rules) Limit(rule, name string) *Limit {
+	r := s.byName[rule]
+	if r == nil {
+		return nil
+	}
+	for i := range r.limits {
+		if r.limits[i].Name == name {
+			return &r.limits[i]
+		}
+	}
+	return nil
+}
+
+// LimitNames returns the names of a rule's limits, or nil if it has only its own. The caller must not change them.
+func (s *Rules) LimitNames(index int) []string { return s.byIndex[index].limitNames }
+
+// PlanNames returns the names of a rule's plans.
+func (s *Rules) PlanNames(index int) []string { return slices.Clone(s.byIndex[index].planNames) }
+
+// HasPlan reports whether a rule has a plan.
+func (s *Rules) HasPlan(index int, plan string) bool {
+	_, known := s.byIndex[index].planIndex[plan]
+	return known
+}
+
+// Find returns the index of a rule, or -1. If the rule has only its own limit, Find returns that too, and sets t to
+// the terms of a key with a plan. An unknown plan counts as none.
+func (s *Rules) Find(name, key, plan string, t *Terms) (index int, own *Limit) {
 	r := s.byName[name]
 	if r == nil {
-		return -1
+		return -1, nil
 	}
-	if exact, ok := r.exact[key]; ok {
-		*t = exact
-		return r.index
+	if r.limitNames != nil {
+		return r.index, nil
 	}
-	*t = r.terms
-	if r.networks != nil {
-		if found := r.networks.Match(key, t); found {
-			return r.index
+	own = &r.limits[0]
+	// Most checks have no plan and no override to try, and are spared a call.
+	if plan == "" && own.overrides.isEmpty() {
+		*t = own.own
+	} else {
+		own.Find(key, plan, t)
+	}
+	return r.index, own
+}
+
+// FindEach sets out to the terms of a key with a plan under each limit of a rule, and returns those limits. It
+// returns nil if there is no such rule.
+func (s *Rules) FindEach(name, key, plan string, out []Terms) []Limit {
+	r := s.byName[name]
+	if r == nil {
+		return nil
+	}
+	if r.limitNames == nil {
+		r.limits[0].Find(key, plan, &out[0])
+		return r.limits
+	}
+	var best []overridden
+	matched := r.overrides.find(key, &best)
+	planIndex, planned := r.planIndex[plan]
+	for i := range r.limits {
+		switch l := &r.limits[i]; {
+		case matched && best[i].decided:
+			out[i] = best[i].Terms
+		case matched:
+			l.Find(key, plan, &out[i]) // a wider override may decide it
+		case planned:
+			out[i] = l.planned[planIndex]
+		default:
+			out[i] = l.own
 		}
 	}
-	if r.patterns != nil {
-		if i := r.patterns.Match(key); i >= 0 {
-			*t = r.patterned[i]
-		}
-	}
-	return r.index
+	return r.limits
 }

@@ -32,6 +32,7 @@ type Spec struct {
 	Limit, Burst                               int64
 	Window                                     time.Duration
 	Algorithm, Calendar, Timezone, Consistency string
+	Anchor                                     string
 }
 
 // Problem is a field with a wrong value. Text follows the field's name to make a sentence.
@@ -41,6 +42,16 @@ type Problem struct {
 
 func problemf(field, format string, args ...any) Problem {
 	return Problem{field, fmt.Sprintf(format, args...)}
+}
+
+// within returns the problem as one of a part of a rule, such as limits[1].
+func (p Problem) within(place string) Problem { return Problem{place + "." + p.Field, p.Text} }
+
+func within(place string, problems []Problem) []Problem {
+	for i, p := range problems {
+		problems[i] = p.within(place)
+	}
+	return problems
 }
 
 // Compile checks the spec of a rule, or of an inline check if rule is empty, and fills in t. It returns every

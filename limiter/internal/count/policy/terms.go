@@ -14,13 +14,15 @@ import (
 
 // Terms is the limit that applies to a check.
 type Terms struct {
-	Scope        *meter.Scope // nil if the key is unlimited
+	Scope        *meter.Scope // nil if the key is unlimited and not counted
 	Block        *meter.Scope // counts the blocks of a rule that has them
 	Limit, Burst int64
 	Flags        frame.TermFlags // only those in RuleFlags
 	Strict       bool            // the counter lies on JetStream, and not in the nodes' memory
 	Shadow       bool            // a denial is counted and reported, but the check passes
 	PerRequest   bool            // a check costs 1, whatever it says
+	// Unlimited is set for a key that is never denied, but is counted since its usage is kept. Its limit is MaxUnits.
+	Unlimited bool
 }
 
 // Unlimited stands for the terms of an unlimited key where a scope is needed. Nothing is counted in it.
@@ -34,7 +36,13 @@ var Unlimited = func() Terms {
 func (t *Terms) Seated() bool { return t.Scope != nil && t.Scope.Kind == meter.Concurrency }
 
 // RuleFlags are the flags of an entry that belong to its terms, and not to its counter.
-const RuleFlags = frame.Eventual | frame.Share
+const RuleFlags = EverywhereFlags | frame.KeepUsage
+
+// EverywhereFlags are the rule flags that keep a counter on every node.
+const EverywhereFlags = frame.Eventual | frame.Share
+
+// KeepsUsage reports whether the total of a period is kept until the next one ends.
+func (t *Terms) KeepsUsage() bool { return t.Flags&frame.KeepUsage != 0 }
 
 // Eventual reports whether checks are decided by gossip alone.
 func (t *Terms) Eventual() bool { return t.Flags&frame.Eventual != 0 }
@@ -46,7 +54,7 @@ func (t *Terms) Placed() bool {
 	if t.Scope == nil || t.Scope == Unlimited.Scope {
 		return false // nothing is counted
 	}
-	return !t.Strict && t.Flags&RuleFlags == 0 && !t.Scope.IsBlock()
+	return !t.Strict && t.Flags&EverywhereFlags == 0 && !t.Scope.IsBlock()
 }
 
 // Wire returns the terms as a frame carries them.
@@ -79,7 +87,11 @@ func (t *Terms) hash(rule, key string) uint64 {
 	if t.Block != nil {
 		scope += t.Block.Name()
 	}
-	return xxh3.HashString(fmt.Sprintf("%x %x %x %d %d %d %t %t", rule, key, scope, t.Limit, t.Burst, t.Flags, t.Strict, t.Shadow))
+	text := fmt.Sprintf("%x %x %x %d %d %d %t %t", rule, key, scope, t.Limit, t.Burst, t.Flags, t.Strict, t.Shadow)
+	if t.PerRequest || t.Unlimited {
+		text += fmt.Sprintf(" %t %t", t.PerRequest, t.Unlimited)
+	}
+	return xxh3.HashString(text)
 }
 
 // bucketWindows is the least number of windows for which a strict token bucket's entry is kept.

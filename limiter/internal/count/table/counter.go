@@ -200,7 +200,7 @@ func (c *counter) read(m *meter.Meter) {
 // write stores the terms, and the level that m was left with.
 func (c *counter) write(m *meter.Meter) {
 	s := &c.Record.Data
-	if s.flags&policy.RuleFlags != c.Flags {
+	if s.flags&policy.EverywhereFlags != c.Flags&policy.EverywhereFlags {
 		c.changeFlags()
 	}
 	s.limit = c.Limit

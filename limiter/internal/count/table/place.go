@@ -48,14 +48,14 @@ func (t *Table) unwanted(entry *frame.Entry, terms *policy.Terms, from *Source) 
 	}
 }
 
-// changeFlags is for terms whose flags differ from the record's. Any rule flag keeps a counter on every node, so
+// changeFlags is for terms whose EverywhereFlags differ from the record's. Each keeps a counter on every node, so
 // under a placement the change may move it.
 func (c *counter) changeFlags() {
 	s := &c.Record.Data
 	if c.view.Placement() == nil || s.has(frame.Everywhere) {
 		return
 	}
-	if s.has(policy.RuleFlags) {
+	if s.has(policy.EverywhereFlags) {
 		s.flags |= frame.Everywhere // it has been on every node, and stays there
 	} else {
 		c.amended() // it was on its replicas alone, which send it to the others whole
@@ -70,7 +70,7 @@ type locator struct {
 
 // home returns the home of a record's key, or false if the counter lies on every node.
 func (l *locator) home(r *record) (home uint64, placed bool) {
-	if r.Data.has(policy.RuleFlags | frame.Everywhere) {
+	if r.Data.has(policy.EverywhereFlags | frame.Everywhere) {
 		return 0, false
 	}
 	name, key := r.ID()

@@ -63,7 +63,7 @@ func (s *search) addInForce(rule, key string) *row {
 	described := terms.Describe()
 	if terms.Scope == nil {
 		// The key is unlimited. Show the counter that it would have without an override set at run time.
-		s.rules.Rules.Find(rule, key, &terms)
+		s.rules.Rules.Find(rule, key, "", &terms)
 	}
 	r := s.add(terms, rule, key)
 	r.inForce = true

@@ -2,6 +2,7 @@ package override
 
 import (
 	"maps"
+	"slices"
 	"sync/atomic"
 
 	"github.com/natslimit/natslimit/crdt"
@@ -12,11 +13,41 @@ import (
 // there is one at a time, replaces the parts that it changes. The zero value is empty.
 type Index struct {
 	// rules is nil while there is no override, so that a check then costs one load.
-	rules atomic.Pointer[map[string]*ruleIndex]
+	rules atomic.Pointer[map[string]ruleIndex]
 }
 
-// ruleIndex has the overrides of one rule.
+// ruleIndex has the overrides of one rule. It never changes, though its groups do.
 type ruleIndex struct {
+	// general has those that name no limit, and named has the others by that name. Either may be nil.
+	general *group
+	named   map[string]*group
+}
+
+func (r ruleIndex) group(name string) *group {
+	if name == "" {
+		return r.general
+	}
+	return r.named[name]
+}
+
+// with returns a copy that has g as the group of a name, or no such group if g is nil.
+func (r ruleIndex) with(name string, g *group) ruleIndex {
+	if name == "" {
+		r.general = g
+		return r
+	}
+	named := map[string]*group{}
+	maps.Copy(named, r.named)
+	named[name] = g
+	if g == nil {
+		delete(named, name)
+	}
+	r.named = named
+	return r
+}
+
+// group has the overrides that have one rule and one name.
+type group struct {
 	// exact has every override, under its key as written.
 	exact [shards]atomic.Pointer[shard]
 	// wide has the networks and patterns once more. It is nil if there are none.
@@ -27,24 +58,26 @@ type ruleIndex struct {
 	wideKeys byKey
 }
 
-// Find returns the override of a key, or nil. An exact key wins, then the narrowest network, then the
-// longest pattern, then the first in byte order.
-func (x *Index) Find(rule, key string) *admin.Override {
-	plainLimit, o := x.findAt(rule, key, 0)
+// Find returns the override of a key that names no limit, or nil.
+func (x *Index) Find(rule, key string) *admin.Override { return x.rule(rule).general.find(key, 0) }
+
+// find returns the override of a key at a time, or nil. An exact key wins, then the narrowest network, then
+// the longest pattern, then the first in byte order. The group may be nil.
+func (g *group) find(key string, at int64) *admin.Override {
+	plainLimit, o := g.findPlain(key, at)
 	if plainLimit != notPlain {
-		return x.written(rule, key)
+		return g.written(key)
 	}
 	return o
 }
 
-// findAt is Find for a check at a time. It passes over the overrides that have ended by then. If the
-// key's slot has a plain limit it returns only that, and so spares a second read of memory.
-func (x *Index) findAt(rule, key string, at int64) (plainLimit int64, o *admin.Override) {
-	r := x.rule(rule)
-	if r == nil {
+// findPlain is find, but if the key's slot has a plain limit it returns only that, and so spares a second read
+// of memory.
+func (g *group) findPlain(key string, at int64) (plainLimit int64, o *admin.Override) {
+	if g == nil {
 		return notPlain, nil
 	}
-	if s, i := r.locate(key); s != nil {
+	if s, i := g.locate(key); s != nil {
 		if s.slots[i].plainLimit != notPlain {
 			return s.slots[i].plainLimit, nil
 		}
@@ -56,7 +89,7 @@ func (x *Index) findAt(rule, key string, at int64) (plainLimit int64, o *admin.O
 			return notPlain, o
 		}
 	}
-	for w := r.wide.Load(); w != nil; w = w.standing {
+	for w := g.wide.Load(); w != nil; w = w.standing {
 		o = w.find(key)
 		if !endedBy(o, at) {
 			return notPlain, o
@@ -78,14 +111,14 @@ func (x *Index) Warm(rule string, keys int, key func(int) string) (sum int64) {
 	if x == nil || keys < fewestKeys {
 		return 0
 	}
-	r := x.rule(rule)
-	if r == nil {
+	g := x.rule(rule).general
+	if g == nil {
 		return 0
 	}
 	var homes [warmRun]*slot
 	for i := range min(keys, warmRun) {
 		at := spotOf(key(i))
-		if s := r.exact[at.shard].Load(); s != nil {
+		if s := g.exact[at.shard].Load(); s != nil {
 			homes[i] = &s.slots[s.home(at.tag)]
 		}
 	}
@@ -97,27 +130,32 @@ func (x *Index) Warm(rule string, keys int, key func(int) string) (sum int64) {
 	return sum
 }
 
-// written returns the override whose own key is exactly this text, or nil.
-func (x *Index) written(rule, key string) *admin.Override {
-	if r := x.rule(rule); r != nil {
-		if s, i := r.locate(key); s != nil {
-			return s.overrides[i]
-		}
+// written returns the override whose own key is exactly this text, or nil. The group may be nil.
+func (g *group) written(key string) *admin.Override {
+	if g == nil {
+		return nil
+	}
+	if s, i := g.locate(key); s != nil {
+		return s.overrides[i]
 	}
 	return nil
 }
 
-func (x *Index) rule(name string) *ruleIndex {
+// rule returns the overrides of a rule. The index may be nil.
+func (x *Index) rule(name string) ruleIndex {
+	if x == nil {
+		return ruleIndex{}
+	}
 	if rules := x.rules.Load(); rules != nil {
 		return (*rules)[name]
 	}
-	return nil
+	return ruleIndex{}
 }
 
 // locate returns the shard and the index of a key's slot, or nil if it has none.
-func (r *ruleIndex) locate(key string) (*shard, int) {
+func (g *group) locate(key string) (*shard, int) {
 	at := spotOf(key)
-	if s := r.exact[at.shard].Load(); s != nil {
+	if s := g.exact[at.shard].Load(); s != nil {
 		if i := s.place(at.tag); s.slots[i].tag != 0 {
 			return s, i
 		}
@@ -128,15 +166,8 @@ func (r *ruleIndex) locate(key string) (*shard, int) {
 // All yields every override, in no order.
 func (x *Index) All(yield func(*admin.Override) bool) {
 	for _, r := range x.byRule() {
-		for i := range r.exact {
-			s := r.exact[i].Load()
-			if s == nil {
-				continue
-			}
-			for _, o := range s.overrides {
-				if o == nil {
-					continue
-				}
+		for _, g := range r.groups() {
+			for o := range g.all {
 				if !yield(o) {
 					return
 				}
@@ -145,20 +176,42 @@ func (x *Index) All(yield func(*admin.Override) bool) {
 	}
 }
 
+func (r ruleIndex) groups() []*group {
+	groups := slices.Collect(maps.Values(r.named))
+	if r.general != nil {
+		groups = append(groups, r.general)
+	}
+	return groups
+}
+
+func (g *group) all(yield func(*admin.Override) bool) {
+	for i := range g.exact {
+		s := g.exact[i].Load()
+		if s == nil {
+			continue
+		}
+		for _, o := range s.overrides {
+			if o != nil && !yield(o) {
+				return
+			}
+		}
+	}
+}
+
 // byRule never returns nil. The caller must not change the map.
-func (x *Index) byRule() map[string]*ruleIndex {
+func (x *Index) byRule() map[string]ruleIndex {
 	if rules := x.rules.Load(); rules != nil {
 		return *rules
 	}
-	return map[string]*ruleIndex{}
+	return map[string]ruleIndex{}
 }
 
-// change replaces one override by another of the same rule and key. Either may be nil.
+// change replaces one override by another of the same rule, key and name. Either may be nil.
 type change struct {
 	before, after *admin.Override
 }
 
-// subject returns an override that has the rule and key of the change.
+// subject returns an override that has the rule, key and name of the change.
 func (c change) subject() *admin.Override {
 	if c.after != nil {
 		return c.after
@@ -166,49 +219,52 @@ func (c change) subject() *admin.Override {
 	return c.before
 }
 
-// Set puts an override in place of any with its rule and key. It is for an index that no Book keeps.
+// Set puts an override in place of any with its rule, key and name. It is for an index that no Book keeps.
 func (x *Index) Set(o *admin.Override) {
-	x.apply([]change{{before: x.written(o.Rule, o.Key), after: o}})
+	x.apply([]change{{before: x.rule(o.Rule).group(o.Name).written(o.Key), after: o}})
 }
 
-// apply makes changes in order. It replaces each shard, and each rule's wide index, at most once.
+// apply makes changes in order. It replaces each shard, and each group's wide index, at most once.
 func (x *Index) apply(changes []change) {
 	rules := maps.Clone(x.byRule())
 	edits := map[*atomic.Pointer[shard]][]slotEdit{}
-	wideChanged := map[*ruleIndex]bool{}
+	wideChanged := map[*group]bool{}
 	for _, c := range changes {
 		o := c.subject()
-		r := rules[o.Rule]
-		if r == nil {
-			r = &ruleIndex{wideKeys: byKey{}}
-			rules[o.Rule] = r
+		g := rules[o.Rule].group(o.Name)
+		if g == nil {
+			g = &group{wideKeys: byKey{}}
+			rules[o.Rule] = rules[o.Rule].with(o.Name, g)
 		}
 		at := spotOf(o.Key)
-		target := &r.exact[at.shard]
+		target := &g.exact[at.shard]
 		edits[target] = append(edits[target], slotEdit{tag: at.tag, override: c.after})
 		switch {
 		case c.before == nil:
-			r.count++
+			g.count++
 		case c.after == nil:
-			r.count--
+			g.count--
+		}
+		if g.count == 0 {
+			rules[o.Rule] = rules[o.Rule].with(o.Name, nil)
 		}
 		if !isWide(o.Key) {
 			continue
 		}
-		wideChanged[r] = true
+		wideChanged[g] = true
 		if c.after == nil {
-			delete(r.wideKeys, o.Key)
+			delete(g.wideKeys, o.Key)
 		} else {
-			r.wideKeys[o.Key] = c.after
+			g.wideKeys[o.Key] = c.after
 		}
 	}
 	for target, itsEdits := range edits {
 		target.Store(target.Load().with(itsEdits))
 	}
-	for r := range wideChanged {
-		r.wide.Store(newWideIndex(r.wideKeys))
+	for g := range wideChanged {
+		g.wide.Store(newWideIndex(g.wideKeys))
 	}
-	maps.DeleteFunc(rules, func(_ string, r *ruleIndex) bool { return r.count == 0 })
+	maps.DeleteFunc(rules, func(_ string, r ruleIndex) bool { return r.general == nil && len(r.named) == 0 })
 	if len(rules) == 0 {
 		x.rules.Store(nil)
 	} else {

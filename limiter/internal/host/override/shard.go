@@ -30,7 +30,7 @@ type shard struct {
 
 type slot struct {
 	tag uint64 // zero in an empty slot
-	// plainLimit is the override's limit if it has no burst and no end, as most have. A check then
+	// plainLimit is the override's limit if that is all it has, as most do. A check then
 	// need not read the override itself. Otherwise it is notPlain.
 	plainLimit int64
 }
@@ -93,7 +93,7 @@ func plainLimitOf(o *admin.Override) int64 {
 	if o == nil || isTimed(o) {
 		return notPlain
 	}
-	if o.Unlimited || o.Burst != 0 {
+	if o.Unlimited || o.Burst != 0 || o.Plan != "" {
 		return notPlain
 	}
 	return o.Limit

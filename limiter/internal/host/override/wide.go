@@ -1,13 +1,16 @@
 package override
 
 import (
+	"cmp"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 
 	"github.com/natslimit/natslimit/limiter/address"
 	"github.com/natslimit/natslimit/limiter/admin"
 	"github.com/natslimit/natslimit/limiter/internal/count/match"
+	"github.com/natslimit/natslimit/limiter/internal/count/policy"
 )
 
 // byKey has overrides of one rule under their keys.
@@ -113,4 +116,22 @@ func (w *wideIndex) find(key string) *admin.Override {
 		}
 	}
 	return nil
+}
+
+// isNarrower reports whether, of two overrides that match a key, the one with the key a comes before the one with
+// the key b. This is the order of group.find.
+func isNarrower(a, b, key string) bool {
+	return cmp.Or(cmp.Compare(narrowness(b, key), narrowness(a, key)), strings.Compare(a, b)) < 0
+}
+
+// narrowness is highest for the key itself, and lower for every pattern than for any network.
+func narrowness(written, key string) int {
+	switch {
+	case written == key:
+		return math.MaxInt
+	case strings.Contains(written, "*"):
+		return len(written) - policy.MaxKeyBytes - 1
+	}
+	network, _ := address.ParseNetwork(written)
+	return network.Bits()
 }
