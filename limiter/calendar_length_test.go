@@ -23,3 +23,12 @@ func TestACalendarsLengthNamesWhatIsUnknown(t *testing.T) {
 		}
 	}
 }
+
+func TestACalendarsLengthFollowsItsAnchor(t *testing.T) {
+	// The period runs from 28 February to 31 March, and the clocks in Berlin skip an hour in it.
+	at := time.Date(2026, time.February, 28, 12, 0, 0, 0, time.UTC)
+	got, err := limiter.Month.AnchoredLength("Europe/Berlin", "2026-01-31", at)
+	if want := 31*24*time.Hour - time.Hour; err != nil || got != want {
+		t.Errorf("got %v, %v, want %v", got, err, want)
+	}
+}

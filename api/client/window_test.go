@@ -30,3 +30,10 @@ func TestACalendarWindowIsTheLengthOfThePresentPeriod(t *testing.T) {
 		}
 	}
 }
+
+func TestACalendarWindowFollowsTheChecksAnchor(t *testing.T) {
+	inFebruary := func() time.Time { return time.Date(2027, time.February, 10, 0, 0, 0, 0, time.UTC) }
+	if got := windowOf(&limiter.Check{Calendar: limiter.Month, Anchor: "2026-06-15"}, inFebruary); got != 31*24*time.Hour {
+		t.Errorf("got %v from 15 January to 15 February", got)
+	}
+}

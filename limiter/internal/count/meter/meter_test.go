@@ -172,12 +172,24 @@ func TestScopeNames(t *testing.T) {
 		"\x06\x00api":           {Kind: Week},
 		"\x07\x0aAsia/Tokyoapi": {Kind: Month, Zone: "Asia/Tokyo"},
 		"\x08\xe0\xd4\x03api":   SeatsShape,
+
+		"\x85\x00\x01\x00api":                       {Kind: Day, Anchor: time.Second},
+		"\x86\x00\x80\xd2\x1f\x00api":               {Kind: Week, Anchor: 6 * 24 * time.Hour},
+		"\x87\x0aAsia/Tokyo\xff\xbc\xa3\x01\x00api": {Kind: Month, Zone: "Asia/Tokyo", Anchor: 31*24*time.Hour - time.Second},
 	} {
 		if s, err := ParseScope(name); err != nil || s.Shape != want || s.Rule != "api" {
 			t.Errorf("%q: got %+v, %v", name, s, err)
 		}
 	}
-	for _, name := range []string{"", "\x01", "\x01\x09", "\x08\x00", "\x05\x09UTC", "\x05\x04Mars", "\x01\x8a\x00"} {
+	if s, err := ParseScope("\x87\x00\x3c\x07monthlyapi"); err != nil || s.LimitName != "monthly" || s.Anchor != time.Minute {
+		t.Errorf("a limit's name with an anchor: got %+v, %v", s, err)
+	}
+	for _, name := range []string{
+		"", "\x01", "\x01\x09", "\x08\x00", "\x05\x09UTC", "\x05\x04Mars", "\x01\x8a\x00",
+		"\x87\x00\x00\x00api",         // extended by nothing
+		"\x85\x00\x80\xa3\x05\x00api", // a day that starts 24 hours late
+		"\x82\x0a\x01\x00api",         // a window with an anchor
+	} {
 		if _, err := ParseScope(name); err == nil {
 			t.Errorf("%q was accepted", name)
 		}

@@ -60,6 +60,14 @@ func (c *Scopes) Plain(limit int64, window time.Duration, t *Terms) bool {
 // shaped returns the scope of a rule with a shape. A new one takes the first free place from its home on, or
 // else replaces the scope at its home.
 func (c *Scopes) shaped(rule string, shape meter.Shape) (*meter.Scope, error) {
+	if anchor := shape.Anchor; anchor != 0 {
+		shape.Anchor = 0
+		usual, err := c.shaped(rule, shape)
+		if err != nil {
+			return nil, err
+		}
+		return c.anchored.moved(usual, anchor), nil
+	}
 	home := homeOf(shape)
 	place := &c.byShape[home]
 	for i := range uint8(shapeProbes) {

@@ -76,6 +76,9 @@ func (s *Spec) Compile(rule string, scopes *Scopes, t *Terms) (problems []Proble
 		problems = append(problems, problemf("consistency", "must be bounded, eventual or strict, not %.40q", s.Consistency))
 	}
 	shape, wrong := s.shape()
+	if s.Anchor != "" && s.Calendar == "" {
+		wrong = append(wrong, Problem{"anchor", "needs a calendar, whose periods it moves; give calendar day, week or month, or leave it out"})
+	}
 	if wrong != nil {
 		return append(problems, wrong...)
 	}
@@ -171,6 +174,17 @@ func (s *Spec) calendarShape() (shape meter.Shape, problems []Problem) {
 	// "UTC" and no zone must give the same scope, and so the same counter.
 	if s.Timezone != "UTC" {
 		shape.Zone = s.Timezone
+	}
+	if s.Anchor == "" {
+		return shape, problems
+	}
+	zone, err := meter.LoadZone(shape.Zone)
+	if err != nil {
+		return shape, append(problems, Problem{"timezone", err.Error()})
+	}
+	shape.Anchor, err = parseAnchor(s.Anchor, kind, zone)
+	if err != nil {
+		problems = append(problems, Problem{"anchor", err.Error()})
 	}
 	return shape, problems
 }
