@@ -74,12 +74,13 @@ func (h *Holding) queueEnd(ctx context.Context, i int) (end time.Time, known boo
 	}
 	peek, err := h.reserver.Renew(ctx, h.Results[i].Ticket, h.tickets[i].ttl)
 	answered := err == nil && peek.Renewed && !peek.Degraded
-	showsQueue := !peek.Blocked && peek.RetryAfter != Never
+	bucket, exists := peek.named(h.Results[i].slowest().Name)
+	showsQueue := exists && !bucket.Blocked && bucket.RetryAfter != Never
 	if !answered || !showsQueue {
 		return time.Time{}, false
 	}
 	// RetryAfter is the wait of one more unit, which would come behind the last place.
-	return time.Now().Add(peek.RetryAfter - timePerUnit(peek)), true
+	return time.Now().Add(bucket.RetryAfter - timePerUnit(bucket)), true
 }
 
 // timePerUnit returns how long a bucket takes to regain one unit.
@@ -141,5 +142,5 @@ func (h *Holding) giveBackWhenLast() {
 // slack is how far two estimates of when the place of check i starts may differ, and still be of that
 // place. The next place starts a whole unit later.
 func (h *Holding) slack(i int) time.Duration {
-	return max(timePerUnit(h.Results[i])/2, 10*time.Millisecond)
+	return max(timePerUnit(h.Results[i].slowest().Result)/2, 10*time.Millisecond)
 }

@@ -47,12 +47,14 @@ func reserveWithin(ctx context.Context, r Reserver, checks []Check, patience tim
 // A seat may come back at any time, so a concurrency limit needs no more than pause.
 func longestWait(results []Result, pause time.Duration) (index int, wait time.Duration) {
 	for i, result := range results {
-		needed := result.RetryAfter
-		if result.Window == 0 && !result.Blocked {
-			needed = min(needed, scatter(pause))
-		}
-		if needed > wait {
-			index, wait = i, needed
+		for _, limit := range result.each() {
+			needed := limit.RetryAfter
+			if limit.Window == 0 && !limit.Blocked {
+				needed = min(needed, scatter(pause))
+			}
+			if needed > wait {
+				index, wait = i, needed
+			}
 		}
 	}
 	return index, wait
@@ -146,10 +148,23 @@ func awaitRoom(ctx context.Context, r Reserver, check Check, denial Result, due 
 		if err != nil || isUndecided(peek) {
 			continue
 		}
-		hasRoom := peek.Allowed && peek.Remaining >= check.Cost
-		if hasRoom || peek.Limit != denial.Limit {
+		if worthAskingAgain(peek, denial, check.Cost) {
 			return nil
 		}
 	}
 	return sleepUntil(ctx, due)
+}
+
+// worthAskingAgain reports whether a peek shows room for a cost under every limit, or other limits than a denial did.
+func worthAskingAgain(peek, denial Result, cost int64) bool {
+	fits := true
+	for _, now := range peek.each() {
+		before, known := denial.named(now.Name)
+		if !known || now.Limit != before.Limit {
+			return true
+		}
+		hasRoom := now.Allowed && (now.CountsRequests || now.Remaining >= cost)
+		fits = fits && (hasRoom || now.inShadow())
+	}
+	return fits
 }

@@ -143,11 +143,12 @@ func (h *Holding) startRenewing(i int, ttl time.Duration, asked time.Time) {
 	}()
 }
 
-// isSeat reports whether a reservation's result is that of a concurrency limit that is enforced.
+// isSeat reports whether a reservation's rule has a concurrency limit that is enforced.
 func isSeat(r Result) bool {
-	unlimited := r.Limit == MaxUnits // which has no window either
-	shadow := r.ShadowAllowed || r.ShadowDenied
-	return r.Window == 0 && !unlimited && !shadow
+	return slices.ContainsFunc(r.each(), func(limit LimitResult) bool {
+		unlimited := limit.Limit == MaxUnits // which has no window either
+		return limit.Window == 0 && !unlimited && !limit.inShadow()
+	})
 }
 
 // renewUntilDone renews a ticket until ctx ends or the ticket is gone, and returns when it expires.

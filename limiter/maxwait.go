@@ -9,7 +9,7 @@ import (
 
 // AskWithinMaxWait calls ask for the decision on an all-or-none request. The nodes give no Delay to one
 // with several token buckets, so it sits out their denials instead, and asks again while the wait fits
-// within the MaxWait of each check that was denied. It takes every named rule for a token bucket.
+// within the MaxWait of each check that was denied. It takes every rate limit of a named rule for a token bucket.
 func AskWithinMaxWait(ctx context.Context, checks []Check, ask func([]Check) (AllResult, error)) (AllResult, error) {
 	const mostJitter = 20 * time.Millisecond
 	began, asked := time.Now(), checks
@@ -38,13 +38,15 @@ func fitsMaxWait(checks []Check, denial AllResult, waited time.Duration) bool {
 	buckets := 0
 	for i, result := range denial.Results {
 		mayBeBucket := checks[i].Rule != "" || checks[i].Algorithm == TokenBucket
-		isBucket := mayBeBucket && result.Window > 0
-		if isBucket {
-			buckets++
-		}
-		fits := isBucket && !result.Blocked && waited+denial.RetryAfter <= checks[i].MaxWait
-		if !result.Allowed && !fits {
-			return false
+		for _, limit := range result.each() {
+			isBucket := mayBeBucket && limit.Window > 0
+			if isBucket {
+				buckets++
+			}
+			fits := isBucket && !limit.Blocked && waited+denial.RetryAfter <= checks[i].MaxWait
+			if !limit.Allowed && !fits {
+				return false
+			}
 		}
 	}
 	return buckets > 1 && denial.RetryAfter > 0

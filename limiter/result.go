@@ -32,6 +32,8 @@ type Result struct {
 	Blocked, Unblocked bool
 	// Settled and Renewed are set if the ticket was open, and has been settled or renewed.
 	Settled, Renewed bool
+	// CountsRequests is set if the limit is charged 1 for a check, whatever its cost.
+	CountsRequests bool
 	// Reason is empty when the check is allowed.
 	Reason Reason
 	// Limit is the limit that applied; MaxUnits for an unlimited key.

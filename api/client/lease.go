@@ -39,7 +39,7 @@ type leases struct {
 
 type leaseShard struct {
 	mu sync.Mutex
-	// keys is indexed by checks without their cost. The lock guards the values too.
+	// keys is indexed by checks without their cost, so that each plan and anchor has its own entry. The lock guards the values too.
 	keys      map[limiter.Check]*leasedKey
 	nextSweep time.Duration
 }
@@ -148,7 +148,7 @@ func (l *leases) askCluster(ctx context.Context, s *leaseShard, check limiter.Ch
 				l.renewIfDue(k, got.received)
 			}
 			s.mu.Unlock()
-			return got.Result, nil
+			return got.at(got.received), nil // a copy, since the key remembers this one
 		}
 		back := l.recall(k)
 		s.mu.Unlock()

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/natslimit/natslimit/api/internal/results"
 	"github.com/natslimit/natslimit/limiter"
 )
 
@@ -55,12 +56,7 @@ type timedResult struct {
 // at returns the result with its waits counted from now.
 func (r *timedResult) at(now time.Duration) limiter.Result {
 	result := r.Result
-	age := (now - r.received).Truncate(time.Millisecond)
-	result.ResetAfter = max(result.ResetAfter-age, 0)
-	result.MoreAfter = max(result.MoreAfter-age, 0)
-	if result.RetryAfter > 0 {
-		result.RetryAfter -= age
-	}
+	results.Age(&result, now-r.received)
 	return result
 }
 
@@ -127,6 +123,10 @@ func (k *leasedKey) learn(r *timedResult, length time.Duration) {
 func (k *leasedKey) wanted(now time.Duration) int64 {
 	alreadyRenewed := k.reserving || len(k.grants) > 1
 	if alreadyRenewed || now < k.restUntil || !k.demand.busy() {
+		return 0
+	}
+	// No node gives a lease under such a rule, and a trial's request would stay counted after its settle.
+	if k.latest.Limits != nil || k.latest.CountsRequests {
 		return 0
 	}
 	if len(k.grants) == 1 && k.grants[0].left > k.grants[0].units/4 && now < k.grants[0].renews {

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/natslimit/natslimit/api/internal/results"
 	"github.com/natslimit/natslimit/limiter"
 )
 
@@ -107,8 +108,16 @@ func (c *Client) hasChanged(ctx context.Context, check limiter.Check, denial lim
 	if err != nil || peek.Reason == limiter.Unavailable {
 		return false
 	}
-	fits := peek.Allowed && peek.Remaining >= cost
-	return fits || peek.Limit != denial.Limit
+	fits := true
+	for name, now := range results.Each(peek) {
+		before, known := results.Named(denial, name)
+		if !known || now.Limit != before.Limit {
+			return true
+		}
+		hasRoom := now.Allowed && (now.CountsRequests || now.Remaining >= cost)
+		fits = fits && (hasRoom || results.IsShadow(now))
+	}
+	return fits
 }
 
 func sleep(ctx context.Context, wait time.Duration) error {

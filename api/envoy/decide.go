@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/natslimit/natslimit/api/internal/results"
 	"github.com/natslimit/natslimit/api/tracing"
 	"github.com/natslimit/natslimit/limiter"
 )
@@ -30,8 +31,14 @@ func verdictOf(outcome limiter.Outcome) verdict {
 	case outcome.Reason == limiter.Unavailable:
 		return verdict{err: refuse(undecided, "no decision could be had")}
 	}
+	// A shadow limit beside enforced ones neither excuses a denial, nor makes one of a hit that was charged.
+	if results.Any(outcome.Result, isEnforced) {
+		outcome.ShadowDenied = false
+	}
 	return verdict{Result: outcome.Result, over: !outcome.Allowed || outcome.ShadowDenied}
 }
+
+func isEnforced(limit limiter.Result) bool { return !results.IsShadow(limit) }
 
 // decider has a node decide the hits of calls.
 type decider struct {
@@ -246,6 +253,11 @@ func (d *decider) overdraw(h *hit, denial verdict) verdict {
 		denial.Degraded = true
 	case h.check.Peek:
 		denial.over = charged.Overdrawn
+	case h.native() && after.LimitName != denial.LimitName:
+		// The charge has left another of the rule's limits the furthest from room.
+		denial.LimitName, denial.Limit = after.LimitName, after.Limit
+		denial.Window = after.Window
+		fallthrough
 	case h.native():
 		denial.RetryAfter = after.RetryAfter
 		denial.ResetAfter = after.ResetAfter

@@ -3,6 +3,7 @@ package envoy
 import (
 	"sync"
 
+	"github.com/natslimit/natslimit/api/internal/results"
 	"github.com/natslimit/natslimit/limiter"
 )
 
@@ -30,33 +31,46 @@ func (d *decider) guess(h *hit, decided <-chan struct{}) verdict {
 		v.over = outcomes[0].Overdrawn
 	case !h.check.Peek && !v.over:
 		var admitted bool
-		v.Remaining, admitted = d.guesses.admit(h.counter(), h.check.Cost, v.Remaining, decided)
+		v.Remaining, admitted = d.guesses.admit(h.counter(), h.check.Cost, v.Result, decided)
 		v.over = !admitted
-		v.ShadowDenied = v.over && v.ShadowAllowed
+		v.ShadowDenied = v.over && !results.Any(v.Result, isEnforced)
 	}
 	return v
 }
 
-// guesses has the units that were admitted by a guess, and that the node has not yet counted. Without it,
+// guesses has the costs that were admitted by a guess, and that the node has not yet counted. Without it,
 // every call would find the same room for as long as an owner is silent. It has no more entries than the node
 // has checks in hand, which the node bounds.
 type guesses struct {
-	mu    sync.Mutex
-	units map[counter]int64
+	mu     sync.Mutex
+	spends map[counter]spend
 }
 
-// admit takes a cost from the room that earlier guesses have left, until decided is closed.
-func (g *guesses) admit(c counter, cost, room int64, decided <-chan struct{}) (remaining int64, admitted bool) {
+// spend is some hits, and the sum of their costs.
+type spend struct{ hits, cost int64 }
+
+// leaves returns what a spend leaves of a limit, which is negative if it does not fit.
+func (s spend) leaves(limit limiter.Result) int64 {
+	if limit.CountsRequests {
+		return limit.Remaining - s.hits
+	}
+	return limit.Remaining - s.cost
+}
+
+// admit takes a cost from the room that earlier guesses have left in a peek, until decided is closed.
+func (g *guesses) admit(c counter, cost int64, peek limiter.Result, decided <-chan struct{}) (remaining int64, admitted bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	remaining = room - g.units[c] - cost
-	if remaining < 0 {
+	total := spend{g.spends[c].hits + 1, g.spends[c].cost + cost}
+	remaining = total.leaves(peek)
+	isFull := func(limit limiter.Result) bool { return isEnforced(limit) && total.leaves(limit) < 0 }
+	if remaining < 0 || results.Any(peek, isFull) {
 		return 0, false
 	}
-	if g.units == nil {
-		g.units = map[counter]int64{}
+	if g.spends == nil {
+		g.spends = map[counter]spend{}
 	}
-	g.units[c] += cost
+	g.spends[c] = total
 	go func() {
 		<-decided
 		g.forget(c, cost)
@@ -67,8 +81,8 @@ func (g *guesses) admit(c counter, cost, room int64, decided <-chan struct{}) (r
 func (g *guesses) forget(c counter, cost int64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.units[c] -= cost
-	if g.units[c] == 0 {
-		delete(g.units, c)
+	g.spends[c] = spend{g.spends[c].hits - 1, g.spends[c].cost - cost}
+	if g.spends[c].hits == 0 {
+		delete(g.spends, c)
 	}
 }

@@ -40,13 +40,15 @@ func (h *hit) windowEndsSoon() bool {
 	return took+2*took >= h.left
 }
 
-// counter identifies the counter of a hit.
+// counter identifies the counter of a hit, which all plans share.
 type counter struct {
-	rule, key string
-	window    time.Duration
+	rule, key, anchor string
+	window            time.Duration
 }
 
-func (h *hit) counter() counter { return counter{h.check.Rule, h.check.Key, h.check.Window} }
+func (h *hit) counter() counter {
+	return counter{h.check.Rule, h.check.Key, h.check.Anchor, h.check.Window}
+}
 
 // readCall returns a hit for each descriptor of a call, or the reason why none of them is decided.
 func readCall(call *rls.RateLimitRequest, set *domains.Set, negativeHits bool, now time.Time) ([]hit, *limiter.Error) {
@@ -123,7 +125,7 @@ func readOwnLimit(own *common.RateLimitDescriptor_RateLimitOverride, key string)
 
 // readNative reads a descriptor of the domain "natslimit", whose entries are the fields of a check.
 func readNative(descriptor *common.RateLimitDescriptor) (hit, *limiter.Error) {
-	var rule, key, plan string
+	var rule, key, plan, anchor string
 	for i, entry := range descriptor.Entries {
 		switch entry.Key {
 		case "rule":
@@ -132,8 +134,10 @@ func readNative(descriptor *common.RateLimitDescriptor) (hit, *limiter.Error) {
 			key = entry.Value
 		case "plan":
 			plan = entry.Value
+		case "anchor":
+			anchor = entry.Value
 		default:
-			return hit{}, refuse(limiter.BadRequest, "unknown entry %.40q; the domain natslimit takes rule, key and plan", entry.Key)
+			return hit{}, refuse(limiter.BadRequest, "unknown entry %.40q; the domain natslimit takes rule, key and plan, and also anchor", entry.Key)
 		}
 		sameKey := func(earlier *common.RateLimitDescriptor_Entry) bool { return earlier.Key == entry.Key }
 		if slices.ContainsFunc(descriptor.Entries[:i], sameKey) {
@@ -147,10 +151,8 @@ func readNative(descriptor *common.RateLimitDescriptor) (hit, *limiter.Error) {
 		return hit{}, refuse(limiter.BadRequest, "the entry key is missing; name what to count, such as the client's address")
 	case descriptor.Limit != nil:
 		return hit{}, refuse(limiter.BadRequest, "limit has no place in the domain natslimit, where the rule gives it")
-	case plan != "":
-		return hit{}, refuse(unknownPlan, "plan %.128q is unknown, since rule %.128q has no plans", plan, rule)
 	}
-	check := limiter.Check{Rule: rule, Key: domains.Shorten(key, limiter.MaxKeyBytes)}
+	check := limiter.Check{Rule: rule, Key: domains.Shorten(key, limiter.MaxKeyBytes), Plan: plan, Anchor: anchor}
 	return hit{limit: &domains.Limit{Name: rule}, check: check}, nil
 }
 

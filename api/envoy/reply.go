@@ -1,6 +1,7 @@
 package envoy
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"strconv"
@@ -89,7 +90,7 @@ func statusOf(h *hit, v *verdict) *descriptorStatus {
 	}
 	status := &descriptorStatus{
 		Code:               codeOf(v.denies()),
-		CurrentLimit:       &rls.RateLimitResponse_RateLimit{Name: h.limit.Name, RequestsPerUnit: saturate(v.Limit)},
+		CurrentLimit:       &rls.RateLimitResponse_RateLimit{Name: cmp.Or(v.LimitName, h.limit.Name), RequestsPerUnit: saturate(v.Limit)},
 		DurationUntilReset: &durationpb.Duration{Seconds: wholeSeconds(untilReset(h, v))},
 	}
 	status.CurrentLimit.Unit, status.CurrentLimit.UnitMultiplier = unitOf(v.Window)

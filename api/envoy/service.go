@@ -104,11 +104,8 @@ func (s *service) answer(ctx context.Context, call *rls.RateLimitRequest, now ti
 	return s.reply(call, hits, verdicts)
 }
 
-// The codes of the refusals that the node itself does not make.
-const (
-	undecided   = limiter.Code(limiter.Unavailable)
-	unknownPlan = limiter.Code("unknown_plan")
-)
+// undecided is the code of a refusal that the node itself does not make.
+const undecided = limiter.Code(limiter.Unavailable)
 
 func refuse(code limiter.Code, format string, args ...any) *limiter.Error {
 	return &limiter.Error{Code: code, Message: fmt.Sprintf(format, args...)}
@@ -116,7 +113,7 @@ func refuse(code limiter.Code, format string, args ...any) *limiter.Error {
 
 func statusCode(code limiter.Code) codes.Code {
 	switch code {
-	case limiter.UnknownRule, unknownPlan:
+	case limiter.UnknownRule, limiter.UnknownPlan:
 		return codes.NotFound
 	case limiter.Forbidden:
 		return codes.PermissionDenied

@@ -38,7 +38,7 @@ type Limit struct {
 	Check limiter.Check
 	// Name is the limit's name in the headers. Empty means the rule's name, or one such as
 	// "100-per-1h". An inline limit's keys start with its name and a colon, so inline limits share
-	// counts only if they share a name.
+	// counts only if they share a name. The several limits of a rule appear under their own names.
 	Name string
 	// Key replaces Options.Key for this limit.
 	Key func(*http.Request) string
@@ -48,15 +48,17 @@ type Limit struct {
 	// is charged first, so that parallel ones cannot slip past the limit, and is refunded before a
 	// response that does not count is sent. A panic, or a hang-up before any response, counts.
 	// Under a named rule the charge is a reservation, if the limiter may reserve and settle, so that
-	// requests in flight start no block.
+	// requests in flight start no block. A rule that has a concurrency limit gets its cost back only when
+	// the handler returns, and those of its limits that count requests keep the request.
 	Counts func(status int) bool
-	// For returns the check for one request, such as the rule that its token names. If that check has
+	// For returns the check for one request, such as the plan that its token names. If that check has
 	// neither a rule nor an inline limit, those of Check apply. Its other empty fields are taken from
 	// Check too. Its Key goes in front of the request's, as that of Check does.
 	For func(*http.Request) limiter.Check
 	// Clears picks, by their status, the responses that clear the key's count and end its block, as a
 	// good login does. The limiter must have a Reset method, and the permission to use it. If a reset
-	// fails, the response is still sent, and Counts applies. A concurrency limit is never cleared.
+	// fails, the response is still sent, and Counts applies. A rule that has a concurrency limit is never
+	// cleared. Of any other rule, every limit is.
 	Clears func(status int) bool
 }
 

@@ -5,6 +5,7 @@
 package tracing
 
 import (
+	"cmp"
 	"context"
 	"strings"
 	"sync/atomic"
@@ -29,7 +30,7 @@ const (
 // allocates nothing.
 type Tracer struct {
 	tracer trace.Tracer
-	// strictRules has the names of the rules that JetStream decides.
+	// strictRules says of each rule whether JetStream decides any of its limits.
 	strictRules atomic.Pointer[map[string]bool]
 }
 
@@ -48,8 +49,12 @@ func (t *Tracer) SetRules(rules []limiter.Rule) {
 	}
 	strict := map[string]bool{}
 	for i := range rules {
-		if rules[i].Consistency == limiter.Strict {
-			strict[rules[i].Name] = true
+		rule := &rules[i]
+		strict[rule.Name] = len(rule.Limits) == 0 && rule.Consistency == limiter.Strict
+		for _, limit := range rule.Limits {
+			if cmp.Or(limit.Consistency, rule.Consistency) == limiter.Strict {
+				strict[rule.Name] = true
+			}
 		}
 	}
 	t.strictRules.Store(&strict)

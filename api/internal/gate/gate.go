@@ -42,7 +42,7 @@ type Gate struct {
 	limiter Limiter
 	turns   *turn.Lines
 	rights  ticketRights
-	// reserves is set once a named rule has turned out to limit concurrency. Only the nodes know a
+	// reserves is set once a named rule has turned out to have a concurrency limit. Only the nodes know a
 	// rule's algorithm, so the gate learns this from a refusal.
 	reserves atomic.Bool
 }
@@ -129,6 +129,7 @@ func (g *Gate) reserve(ctx context.Context, reserver limiter.Reserver, checks []
 		return a, err
 	}
 	a.holding = holding
+	a.freeAtRelease = make([]bool, len(costs))
 	a.add(a.reserved, holding.AllResult)
 	return a, nil
 }

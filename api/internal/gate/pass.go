@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/natslimit/natslimit/api/internal/quota"
+	"github.com/natslimit/natslimit/api/internal/results"
 	"github.com/natslimit/natslimit/limiter"
 )
 
@@ -61,16 +62,16 @@ func (p *Pass[Request, Status]) Responded(ctx context.Context, status Status) {
 
 // clear resets the counter of check i, and reports whether that is known to have happened.
 func (p *Pass[Request, Status]) clear(ctx context.Context, i int) (cleared bool) {
-	// Without a window, either nothing was counted, or the limit is on concurrency. A reset would then
-	// take away the seats of requests that are still running.
-	if p.Results[i].Window == 0 {
+	// Without a window, either nothing was counted, or the limit is on concurrency.
+	if !results.Any(p.Results[i], func(limit limiter.Result) bool { return limit.Window > 0 }) {
 		return false
 	}
-	check := p.checks[i]
-	check.Cost, check.Peek = 0, false
-	check.MaxWait, check.TTL = 0, 0
-	check.QueueFor, check.Holder = 0, ""
-	after, err := p.limits.resetter.Reset(context.WithoutCancel(ctx), check)
+	if results.Any(p.Results[i], results.IsInFlight) {
+		slog.WarnContext(ctx, "a response did not clear its key's count, because that would free the seats of running requests; "+
+			"move the concurrency limit to a rule of its own", "rule", p.checks[i].Rule)
+		return false
+	}
+	after, err := p.limits.resetter.Reset(context.WithoutCancel(ctx), p.counterOf(i))
 	switch {
 	case err != nil:
 		slog.WarnContext(ctx, "a response should have cleared its key's count, but the reset failed; is the NATS user permitted to reset?", "error", err)
@@ -85,10 +86,21 @@ func (p *Pass[Request, Status]) clear(ctx context.Context, i int) (cleared bool)
 
 // giveBack returns the cost of check i, if that is still counted.
 func (p *Pass[Request, Status]) giveBack(ctx context.Context, i int) {
-	if !p.isCharged(i) {
+	result := p.Results[i]
+	var after limiter.Result
+	var err error
+	switch {
+	case result.Ticket != "" && results.Any(result, results.IsInFlight):
+		// The settle would free the seat, and the handler may go on after it has sent the status.
+		p.freeAtRelease[slices.Index(p.reserved, i)] = true
+		return
+	case result.Ticket != "":
+		after, err = p.settle(ctx, i)
+	case !p.checks[i].Peek && results.Any(result, p.isCharged):
+		after, err = p.refund(ctx, i, p.checks[i].Cost)
+	default:
 		return
 	}
-	after, err := p.settleOrRefund(ctx, i)
 	switch {
 	case err != nil:
 		slog.WarnContext(ctx, "a response that should not count is still counted, because giving its cost back failed", "error", err)
@@ -99,20 +111,41 @@ func (p *Pass[Request, Status]) giveBack(ctx context.Context, i int) {
 	}
 }
 
-// isCharged reports whether the cost of check i was counted and still is. Otherwise a refund would
-// give back what other requests spent.
-func (p *Pass[Request, Status]) isCharged(i int) bool {
-	result := &p.Results[i]
+// isCharged reports whether a limit has counted the request, and still does. Otherwise a refund would give back
+// what other requests spent.
+func (p *Pass[Request, Status]) isCharged(limit limiter.Result) bool {
 	// A client that fails open leaves Window zero.
-	wasCounted := !p.checks[i].Peek && !result.ShadowDenied && result.Window > 0
-	return wasCounted && time.Since(p.decided) < result.ResetAfter
+	wasCounted := !limit.ShadowDenied && limit.Window > 0
+	return wasCounted && time.Since(p.decided) < limit.ResetAfter
 }
 
-func (p *Pass[Request, Status]) settleOrRefund(ctx context.Context, i int) (limiter.Result, error) {
-	if p.holding != nil {
-		return p.holding.Settle(slices.Index(p.reserved, i), 0)
+// settle closes the ticket of check i, and leaves nothing counted.
+func (p *Pass[Request, Status]) settle(ctx context.Context, i int) (limiter.Result, error) {
+	ticket := slices.Index(p.reserved, i)
+	countsRequest := func(limit limiter.Result) bool { return limit.CountsRequests && p.isCharged(limit) }
+	if !results.Any(p.Results[i], countsRequest) {
+		return p.holding.Settle(ticket, 0)
 	}
-	check := p.checks[i]
-	check.MaxWait = 0
+	// A settle leaves alone a limit that counts requests, so that takes a refund. A refund goes to every limit,
+	// so the settle leaves the others one unit to give back.
+	after, err := p.holding.Settle(ticket, 1)
+	if err != nil || !after.Settled {
+		return after, err
+	}
+	return p.refund(ctx, i, 1)
+}
+
+func (p *Pass[Request, Status]) refund(ctx context.Context, i int, cost int64) (limiter.Result, error) {
+	check := p.counterOf(i)
+	check.Cost = cost
 	return p.limits.limiter.Refund(context.WithoutCancel(ctx), check)
+}
+
+// counterOf returns check i without its cost, and without the fields that only a decision takes.
+func (p *Pass[Request, Status]) counterOf(i int) limiter.Check {
+	check := p.checks[i]
+	check.Cost, check.Peek = 0, false
+	check.MaxWait, check.TTL = 0, 0
+	check.QueueFor, check.Holder = 0, ""
+	return check
 }

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/natslimit/natslimit/api/internal/results"
 	"github.com/natslimit/natslimit/limiter"
 )
 
@@ -24,9 +25,9 @@ const maxInteger = 999_999_999_999_999
 const statusClientGone = 499
 
 // Status is the HTTP status of the decisions on one request. A denial outranks an outage.
-func Status(results ...limiter.Result) int {
+func Status(decisions ...limiter.Result) int {
 	status := http.StatusOK
-	for _, r := range results {
+	for _, r := range decisions {
 		switch {
 		case r.Allowed:
 		case r.Reason == limiter.Unavailable:
@@ -66,12 +67,39 @@ func Distinct(names []string) []string {
 	return distinct
 }
 
-// AddAll passes every header field of a decision to add. It takes a name for each result.
+// AddAll passes every header field of a decision to add. It takes a distinct name for each result.
 func AddAll(add func(name, value string), names []string, all limiter.AllResult) {
-	for i, r := range all.Results {
-		addPolicy(add, names[i], r)
+	if slices.ContainsFunc(all.Results, func(r limiter.Result) bool { return r.Limits != nil }) {
+		names = limitNames(names, all.Results)
+	}
+	for _, r := range all.Results {
+		for _, limit := range results.Each(r) {
+			addPolicy(add, names[0], limit)
+			names = names[1:]
+		}
 	}
 	AddRetryAfter(add, all)
+}
+
+// limitNames returns a distinct name for each limit of each result. A limit goes by its own name, unless the
+// response has another of that name. The name of its check then stands in front, as in "api/burst".
+func limitNames(checkNames []string, all []limiter.Result) []string {
+	uses := map[string]int{}
+	for i, r := range all {
+		for name := range results.Each(r) {
+			uses[cmp.Or(name, checkNames[i])]++
+		}
+	}
+	var names []string
+	for i, r := range all {
+		for name := range results.Each(r) {
+			if uses[name] > 1 {
+				name = checkNames[i] + "/" + name
+			}
+			names = append(names, cmp.Or(name, checkNames[i]))
+		}
+	}
+	return Distinct(names)
 }
 
 // AddRetryAfter passes Retry-After to add, if the decision is a denial that a wait can end.
@@ -86,11 +114,13 @@ func AddRetryAfter(add func(name, value string), all limiter.AllResult) {
 func LikelyWait(all limiter.AllResult) time.Duration {
 	var longest time.Duration
 	for _, r := range all.Results {
-		wait := r.RetryAfter
-		if r.UsualHold > 0 && !r.Blocked {
-			wait = min(wait, r.UsualHold)
+		for _, limit := range results.Each(r) {
+			wait := limit.RetryAfter
+			if limit.UsualHold > 0 && !limit.Blocked {
+				wait = min(wait, limit.UsualHold)
+			}
+			longest = max(longest, wait)
 		}
-		longest = max(longest, wait)
 	}
 	return cmp.Or(longest, all.RetryAfter)
 }
@@ -108,10 +138,9 @@ func Single(r limiter.Result) limiter.AllResult {
 // addPolicy adds nothing for an unlimited key, a limit that is not enforced, or when no decision
 // could be had.
 func addPolicy(add func(name, value string), name string, r limiter.Result) {
-	inFlight := r.Window == 0 && r.Limit > 0 && r.Limit < limiter.MaxUnits
+	inFlight := results.IsInFlight(r)
 	hasLimit := r.Window > 0 || inFlight
-	isShadow := r.ShadowDenied || r.ShadowAllowed
-	if !hasLimit || isShadow || r.Reason == limiter.Unavailable {
+	if !hasLimit || results.IsShadow(r) || r.Reason == limiter.Unavailable {
 		return
 	}
 	name = quote(name)

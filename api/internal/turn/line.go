@@ -5,6 +5,7 @@ import (
 	"sort"
 	"time"
 
+	"github.com/natslimit/natslimit/api/internal/results"
 	"github.com/natslimit/natslimit/limiter"
 )
 
@@ -61,10 +62,24 @@ func (l *Lines) open(check limiter.Check) *line {
 
 func (ln *line) spare() int { return len(ln.places) - len(ln.waiters) }
 
+// bucketIn returns what a peek says of the limit that gave the newest place its delay. It reports false if the
+// rule no longer has that limit.
+func (ln *line) bucketIn(peek limiter.Result) (limiter.Result, bool) {
+	var bucket string
+	var delay time.Duration
+	for name, limit := range results.Each(ln.latest) {
+		if limit.Delay > delay {
+			bucket, delay = name, limit.Delay
+		}
+	}
+	return results.Named(peek, bucket)
+}
+
 // add takes in the place that a result brought, and a waiter with it.
 func (ln *line) add(result limiter.Result) *waiter {
 	now := time.Now()
 	ln.latest, ln.latestAt = result, now
+	results.Age(&ln.latest, 0) // for a copy, since the caller keeps its own
 	ln.added++
 	// Answers can overtake each other, so the new place need not be the last.
 	starts := now.Add(result.Delay)
@@ -86,9 +101,7 @@ func (ln *line) takeSpare(maxWait time.Duration) (limiter.Result, *waiter) {
 	if result.Delay > maxWait {
 		return limiter.Result{}, nil
 	}
-	age := time.Since(ln.latestAt).Truncate(time.Millisecond)
-	result.ResetAfter = max(result.ResetAfter-age, 0)
-	result.MoreAfter = max(result.MoreAfter-age, 0)
+	results.Age(&result, time.Since(ln.latestAt))
 	w := &waiter{line: ln, called: make(chan struct{})}
 	ln.waiters = append(ln.waiters, w)
 	return result, w

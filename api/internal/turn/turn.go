@@ -210,7 +210,7 @@ func (l *Lines) returning() bool {
 func (l *Lines) mayRefund() bool { return l.refund != nil && !time.Now().Before(l.refundsResume) }
 
 // nameOf returns what the checks of one line have in common. Their places can be swapped, since they
-// have the same cost.
+// have the same cost, plan and anchor.
 func nameOf(check limiter.Check) limiter.Check {
 	check.Cost = max(check.Cost, 1)
 	check.MaxWait, check.TTL = 0, 0

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/natslimit/natslimit/api/internal/results"
 	"github.com/natslimit/natslimit/limiter"
 )
 
@@ -88,14 +89,15 @@ func (l *Lines) look(ln *line) {
 	if err != nil && returns {
 		l.refundsResume = time.Now().Add(refundRest)
 	}
-	if err != nil || !showsLevel(result) {
+	bucket, exists := ln.bucketIn(result)
+	if err != nil || !exists || !showsLevel(bucket) {
 		return
 	}
 	if ln.added != added {
 		ln.pause = shortPause // the answer may leave the newest places out
 		return
 	}
-	q := queueOf(result, ln.check.Cost, sent)
+	q := queueOf(bucket, ln.check.Cost, sent)
 	queueShrank := q.end.Add(q.slack()).Before(ln.lastEnd)
 	if queueShrank && ln.spare() > 0 {
 		ln.pause = shortPause // others are giving places back, so ours may soon be the last
@@ -133,8 +135,11 @@ type queue struct {
 
 func queueOf(r limiter.Result, cost int64, sent time.Time) queue {
 	q := queue{sent: sent, roundTrip: time.Since(sent), end: sent}
-	if r.Window == 0 || r.ShadowAllowed || r.ShadowDenied { // the key is no longer limited
+	if r.Window == 0 || results.IsShadow(r) { // the key is no longer limited
 		return q
+	}
+	if r.CountsRequests {
+		cost = 1
 	}
 	unit := float64(r.Window) / float64(r.Limit)
 	step := min(unit*float64(cost), math.MaxInt64/4)
@@ -175,7 +180,12 @@ func (ln *line) moveUp(q queue) {
 func (l *Lines) giveBack(ln *line, q queue) {
 	refund := ln.check
 	refund.Cost = 0
-	for end := q.end; ln.spare() > 0 && refund.Cost+ln.check.Cost <= limiter.MaxUnits; end = end.Add(-q.step) {
+	// A limit that counts requests takes 1 back for each refund, so each place then needs its own.
+	most := int64(limiter.MaxUnits)
+	if results.Any(ln.latest, func(limit limiter.Result) bool { return limit.CountsRequests }) {
+		most = ln.check.Cost
+	}
+	for end := q.end; ln.spare() > 0 && refund.Cost+ln.check.Cost <= most; end = end.Add(-q.step) {
 		last := len(ln.places) - 1
 		if end.Sub(ln.places[last].starts) > q.slack() {
 			break
@@ -193,4 +203,7 @@ func (l *Lines) giveBack(ln *line, q queue) {
 	l.mu.Lock()
 	close(ln.refunded)
 	ln.refunded = nil
+	if refund.Cost == most {
+		ln.lookSoon() // the place before may be the last now
+	}
 }

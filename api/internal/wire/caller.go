@@ -232,6 +232,8 @@ func setResultField(r *limiter.Result, name string, v value) {
 		r.Refunded = v.n
 	case "cleared":
 		r.Cleared = v.n
+	case "counts_requests":
+		r.CountsRequests = v.n == 1
 	case "limit_name":
 		r.LimitName = v.text
 	}

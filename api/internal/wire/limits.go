@@ -63,6 +63,9 @@ func readLimits(s scanner, array value) *limiter.LimitResults {
 		limits = append(limits, limiter.LimitResult{})
 		readLimit(s, object, &limits[i])
 	}
+	if len(limits) == 0 {
+		return nil
+	}
 	return &limits
 }
 
@@ -85,9 +88,10 @@ func readLimit(s scanner, object value, limit *limiter.LimitResult) {
 	}
 }
 
-// DropLimits leaves only the decision of every outcome, without the results of its rule's several limits.
+// DropLimits leaves only the decision of every outcome, without what it says of its rule's limits.
 func DropLimits(out []limiter.Outcome) {
 	for i := range out {
+		out[i].CountsRequests = false
 		out[i].LimitName = ""
 		out[i].Limits = nil
 	}

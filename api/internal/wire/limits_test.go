@@ -66,6 +66,7 @@ func TestAReplyHasAResultForEachLimit(t *testing.T) {
 
 func TestAResultWithOverFifteenFieldsIsStillAMap(t *testing.T) {
 	want := twoLimits
+	want.CountsRequests = true
 	want.MoreAfter = time.Second
 	want.Window = time.Second
 	want.Delay = time.Second

@@ -173,6 +173,9 @@ func appendResult(b []byte, op limiter.Op, r *limiter.Result, withWindow bool) [
 	case op == limiter.OpReset && isKnown(r, r.Cleared):
 		b = appendInt(append(b, `,"cleared":`...), r.Cleared)
 	}
+	if r.CountsRequests {
+		b = append(b, `,"counts_requests":true`...)
+	}
 	if r.Limits != nil {
 		b = appendLimits(b, r)
 	}
@@ -244,6 +247,9 @@ func packResult(b []byte, op limiter.Op, r *limiter.Result, withWindow bool) map
 		m.int("refunded", r.Refunded)
 	case op == limiter.OpReset && isKnown(r, r.Cleared):
 		m.int("cleared", r.Cleared)
+	}
+	if r.CountsRequests {
+		m.bool("counts_requests", true)
 	}
 	if r.Limits != nil {
 		packLimits(&m, r)

@@ -39,6 +39,7 @@ var verbs = append([]verb{{
 	long:      "Spend from a key's limit. Exits 0 if allowed, 1 if denied and 2 on an error.",
 	example: `  natslimit allow user:42 --limit 10 --window 1m
   natslimit allow user:42 --rule api --cost 5
+  natslimit allow acme --rule api --plan pro --anchor 2026-01-31
   natslimit allow backup --limit 1 --calendar day --timezone Europe/Paris && ./backup.sh`,
 }, {
 	name: "peek", short: "Look at a key's limit without spending", send: (*client.Client).Allow, peek: true,
@@ -150,6 +151,8 @@ func addCheckFlags(cmd *cobra.Command, check *limiter.Check, costUsage string) {
 		return func(s string) (err error) { *field, err = config.ParseUnits(s, least); return err }
 	}
 	flags.StringVar(&check.Rule, "rule", "", "`NAME` of a rule in the nodes' config")
+	flags.StringVar(&check.Plan, "plan", "", "`NAME` of one of the rule's plans")
+	flags.StringVar(&check.Anchor, "anchor", "", "`DATE` or RFC 3339 time on whose day calendar periods start, such as 2026-01-31")
 	if costUsage != "" {
 		flags.Func("cost", costUsage, units(&check.Cost, 0))
 	}
@@ -182,6 +185,9 @@ var inlineFlags = []string{"limit", "window", "algorithm", "burst", "calendar", 
 
 // requireOneLimit catches what a Check cannot express: a limit of 0 looks like none.
 func requireOneLimit(flags *pflag.FlagSet, check limiter.Check) error {
+	if check.Rule == "" && check.Plan != "" {
+		return errors.New("--plan needs --rule, since a plan belongs to a rule")
+	}
 	if check.Rule == "" {
 		lacksWindow := check.Window == 0 && check.Calendar == "" && check.Algorithm != limiter.Concurrency
 		if !flags.Changed("limit") || lacksWindow {
@@ -210,17 +216,28 @@ func (v verb) report(cmd *cobra.Command, check limiter.Check, r limiter.Result, 
 			return err
 		}
 	case v.takesTTL: // a script takes all of the output for the ticket
-		cmd.PrintErrln(v.describe(r))
+		cmd.PrintErrln(v.describeAll(r))
 		if r.Ticket != "" {
 			cmd.Println(printable(r.Ticket))
 		}
 	default:
-		cmd.Println(v.describe(r))
+		cmd.Println(v.describeAll(r))
 	}
 	if v.done == "" && !r.Allowed {
 		return errDenied
 	}
 	return nil
+}
+
+// describeAll adds a line for each limit, if the rule has several.
+func (v verb) describeAll(r limiter.Result) string {
+	lines := []string{v.describe(r)}
+	for _, limit := range r.Limits.All() {
+		if r.Reason != limiter.Unavailable {
+			lines = append(lines, "  "+printable(limit.Name)+": "+standing(limit.Result))
+		}
+	}
+	return strings.Join(lines, "\n")
 }
 
 func (v verb) describe(r limiter.Result) string {
@@ -235,13 +252,20 @@ func (v verb) describe(r limiter.Result) string {
 	case !r.Allowed:
 		line = "denied (" + printable(string(r.Reason)) + ")"
 	}
-	if r.Remaining == limiter.MaxUnits && r.ResetAfter == 0 {
-		return line + ": unlimited"
+	if r.LimitName != "" {
+		line += ": " + printable(r.LimitName)
 	}
+	return line + ": " + standing(r)
+}
+
+// standing says what remains of a limit, and for how long.
+func standing(r limiter.Result) string {
+	if r.Remaining == limiter.MaxUnits && r.ResetAfter == 0 {
+		return "unlimited"
+	}
+	line := fmt.Sprintf("%d of %d remaining", r.Remaining, r.Limit)
 	if r.Remaining > r.Limit { // a bucket whose burst is above its limit
-		line += fmt.Sprintf(": %d remaining", r.Remaining)
-	} else {
-		line += fmt.Sprintf(": %d of %d remaining", r.Remaining, r.Limit)
+		line = fmt.Sprintf("%d remaining", r.Remaining)
 	}
 	for _, part := range []struct {
 		applies bool
@@ -266,38 +290,55 @@ func (v verb) describe(r limiter.Result) string {
 
 // reply is a Result in the JSON of the client protocol.
 type reply struct {
-	Allowed       bool           `json:"allowed"`
-	Limit         int64          `json:"limit"`
-	Remaining     int64          `json:"remaining"`
-	RetryAfterMS  int64          `json:"retry_after_ms"`
-	ResetAfterMS  int64          `json:"reset_after_ms"`
-	MoreAfterMS   int64          `json:"more_after_ms,omitempty"`
-	WindowMS      int64          `json:"window_ms,omitempty"`
-	Reason        limiter.Reason `json:"reason,omitempty"`
-	Degraded      bool           `json:"degraded,omitempty"`
-	ShadowDenied  bool           `json:"shadow_denied,omitempty"`
-	ShadowAllowed bool           `json:"shadow_allowed,omitempty"`
-	Blocked       bool           `json:"blocked,omitempty"`
-	Unblocked     bool           `json:"unblocked,omitempty"`
-	DelayMS       int64          `json:"delay_ms,omitempty"`
-	UsualHoldMS   int64          `json:"usual_hold_ms,omitempty"`
-	Ticket        string         `json:"ticket,omitempty"`
-	Settled       *bool          `json:"settled,omitempty"`
-	Renewed       *bool          `json:"renewed,omitempty"`
-	Refunded      *int64         `json:"refunded,omitempty"`
-	Cleared       *int64         `json:"cleared,omitempty"`
+	// Name is set only among Limits.
+	Name           string         `json:"name,omitempty"`
+	Allowed        bool           `json:"allowed"`
+	Limit          int64          `json:"limit"`
+	Remaining      int64          `json:"remaining"`
+	RetryAfterMS   int64          `json:"retry_after_ms"`
+	ResetAfterMS   int64          `json:"reset_after_ms"`
+	MoreAfterMS    int64          `json:"more_after_ms,omitempty"`
+	WindowMS       int64          `json:"window_ms,omitempty"`
+	Reason         limiter.Reason `json:"reason,omitempty"`
+	Degraded       bool           `json:"degraded,omitempty"`
+	ShadowDenied   bool           `json:"shadow_denied,omitempty"`
+	ShadowAllowed  bool           `json:"shadow_allowed,omitempty"`
+	Blocked        bool           `json:"blocked,omitempty"`
+	Unblocked      bool           `json:"unblocked,omitempty"`
+	DelayMS        int64          `json:"delay_ms,omitempty"`
+	UsualHoldMS    int64          `json:"usual_hold_ms,omitempty"`
+	Ticket         string         `json:"ticket,omitempty"`
+	Settled        *bool          `json:"settled,omitempty"`
+	Renewed        *bool          `json:"renewed,omitempty"`
+	Refunded       *int64         `json:"refunded,omitempty"`
+	Cleared        *int64         `json:"cleared,omitempty"`
+	CountsRequests bool           `json:"counts_requests,omitempty"`
+	LimitName      string         `json:"limit_name,omitempty"`
+	Limits         []reply        `json:"limits,omitempty"`
 }
 
-func (v verb) replyOf(check limiter.Check, r limiter.Result) reply {
-	if check.Rule == "" && !v.takesTicket {
-		r.Window = 0 // the protocol does not repeat an inline window
-	}
+// newReply leaves out the fields that only some verbs have.
+func newReply(r limiter.Result) reply {
 	out := reply{
 		Allowed: r.Allowed, Limit: r.Limit, Remaining: r.Remaining, RetryAfterMS: r.RetryAfter.Milliseconds(),
 		ResetAfterMS: r.ResetAfter.Milliseconds(), MoreAfterMS: r.MoreAfter.Milliseconds(), WindowMS: r.Window.Milliseconds(),
 		Reason: r.Reason, Degraded: r.Degraded, ShadowDenied: r.ShadowDenied, ShadowAllowed: r.ShadowAllowed,
 		Blocked: r.Blocked, Unblocked: r.Unblocked, DelayMS: r.Delay.Milliseconds(), UsualHoldMS: r.UsualHold.Milliseconds(), Ticket: r.Ticket,
+		CountsRequests: r.CountsRequests, LimitName: r.LimitName,
 	}
+	for _, limit := range r.Limits.All() {
+		named := newReply(limit.Result)
+		named.Name = limit.Name
+		out.Limits = append(out.Limits, named)
+	}
+	return out
+}
+
+func (v verb) replyOf(check limiter.Check, r limiter.Result) reply {
+	if check.Rule == "" && check.Anchor == "" && !v.takesTicket {
+		r.Window = 0 // the protocol does not repeat an inline window
+	}
+	out := newReply(r)
 	switch {
 	case v.name == "settle":
 		out.Settled = &r.Settled

@@ -114,7 +114,7 @@ func (v verb) reportTicket(cmd *cobra.Command, r limiter.Result, asJSON bool) er
 			return err
 		}
 	case wasOpen:
-		cmd.Println(v.describe(r))
+		cmd.Println(v.describeAll(r))
 	default:
 		cmd.Printf("not %s: the ticket is closed, expired or unknown\n", v.done)
 	}
