@@ -21,7 +21,7 @@ type fileReader struct {
 	// given maps a setting's name to a given, in the form that koanf takes.
 	given    map[string]any
 	rules    []limiter.Rule
-	origins  []origin
+	origins  []*origin
 	problems problems
 }
 

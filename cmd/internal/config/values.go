@@ -23,6 +23,8 @@ type value struct {
 	placeholder string
 	set         func(string) error
 	get         func() string
+	// refusal, if set, says why a field that is known elsewhere may not stand here.
+	refusal string
 }
 
 func bind[T any](field *T, placeholder string, parse func(string) (T, error)) value {
