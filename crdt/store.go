@@ -35,6 +35,9 @@ func (s *Scope) Name() string { return s.name }
 // Hash returns a hash of the identity that the scope forms with a key. It is the same in every process with the same seed.
 func (s *Scope) Hash(key string, seed uint64) uint64 { return xxh3.HashStringSeed(key, s.hash^seed) }
 
+// Seed returns what Hash gives xxh3 as its seed, if its own is zero.
+func (s *Scope) Seed() uint64 { return s.hash }
+
 // Record is a stored counter with its user's Data. It may be used only while its shard is locked:
 // inside a callback, or until its Handle is closed.
 type Record[T any] struct {

@@ -121,7 +121,8 @@ func (p *Port) subscribe(ctx context.Context, prefix string) error {
 		return err
 	}
 	beats := prefix + ".heartbeat.*"
-	inbox := subscribe.WithGrant(p.end.Inboxes+"*", subscribe.ToChannel(p.end.Inboxes+p.end.ID, p.frames))
+	inbox := subscribe.ToChannel(p.end.Inboxes+p.end.ID, p.frames)
+	inbox.Grant = p.end.Inboxes + "*"
 	if err := p.end.Subs.Add(ctx, inbox, subscribe.ToChannel(beats, p.frames)); err != nil {
 		return err
 	}

@@ -47,6 +47,7 @@ var (
 
 	requestDuration = describe("request_duration_seconds", "Time from taking up a request to answering it.")
 	requestErrors   = describe("errors_total", "Refused requests and refused elements of batches.", "code")
+	routed          = describe("routed_checks_total", "Checks that clients sent straight to this node, as their owner.")
 	dropped         = describe("dropped_messages_total", "Requests and frames shed under overload or dropped as unusable.")
 )
 
@@ -92,6 +93,7 @@ func (c *collector) Collect(ch chan<- prometheus.Metric) {
 	for code, n := range totals.Errors {
 		out.counter(requestErrors, n, string(code))
 	}
+	out.counter(routed, served.Routed)
 	out.counter(dropped, stats.Dropped+served.Dropped)
 }
 

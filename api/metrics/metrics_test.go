@@ -68,7 +68,7 @@ func TestMetricsFollowTheNodeAndNeverItsKeys(t *testing.T) {
 		`errors_total{code="bad_request"} 3`, `errors_total{code="unknown_rule"} 1`, `errors_total{code="forbidden"} 0`,
 		`request_duration_seconds_bucket{le="+Inf"} 105`, `over_admitted_total{rule="one"} 0`, `admitted_units_total{rule=""} 100`,
 		"ready 1", "members 1", "members_missing 0", "members_rules_differ 0", "clock_skew_seconds 0", "keys 101", "replicas 0", "keys_lacking_copies 0",
-		"evictions_total 0", "dropped_messages_total 0", "repairs_total 0", "snapshot_failures_total 0",
+		"evictions_total 0", "routed_checks_total 0", "dropped_messages_total 0", "repairs_total 0", "snapshot_failures_total 0",
 		"gossip_interval_seconds ", "gossip_fan_out ", "gossip_pressure ", "gossip_velocity ", "gossip_lag_seconds_count 0",
 		`gossip_messages_total{direction="sent"} `, `gossip_bytes_total{direction="received"} `,
 	)

@@ -30,6 +30,10 @@ type call struct {
 	reply    []byte
 	// waits is set if a check may wait for a seat.
 	waits bool
+	// routed is set if the request came on the node's own subject.
+	routed bool
+	// hintFor is the request's wire.RouteHeader, and hint the answer to it.
+	hintFor, hint string
 	// span is nil unless the request is traced.
 	span *tracing.Span
 	// decidedLater is the callback for Node.Submit. It is kept, because making one allocates.
@@ -50,6 +54,8 @@ func (s *Service) begin(e *endpoint, m *nats.Msg) *call {
 	c := s.calls.Get().(*call)
 	c.endpoint, c.replyTo = e, m.Reply
 	c.began = time.Since(s.started)
+	c.routed = m.Subject != e.subject
+	c.hintFor, c.hint = m.Header.Get(wire.RouteHeader), ""
 	return c
 }
 
@@ -65,6 +71,10 @@ func (s *Service) answer(e *endpoint, m *nats.Msg) {
 	if err != nil {
 		c.refuse(err)
 		return
+	}
+	if c.routed {
+		c.span.Routed()
+		s.direct.checks.Add(uint64(len(c.request.Checks)))
 	}
 	c.waits = c.request.LongestWait() > 0
 	if c.waits {
@@ -114,6 +124,9 @@ func (c *call) respond() {
 		c.span.Fail(err.Code)
 	})
 	c.reply = c.request.AppendReply(c.reply, c.out)
+	if c.hintFor != "" {
+		c.hint = c.service.direct.hint(c.hintFor, &c.request, c.out)
+	}
 	err := c.publish(nil)
 	if errors.Is(err, nats.ErrMaxPayload) {
 		// Only error messages and the results of single limits can outgrow the room that vetRoom saw, and the
@@ -160,21 +173,19 @@ func headerValue(text string) string {
 
 // publish sends the reply, if the request asked for one.
 func (c *call) publish(header nats.Header) error {
-	switch {
-	case c.replyTo == "":
+	if c.replyTo == "" {
 		return nil
-	case header == nil && c.waits:
-		return c.publishGrants()
-	case header == nil:
-		return c.service.nc.Publish(c.replyTo, c.reply)
 	}
-	return c.service.nc.PublishMsg(&nats.Msg{Subject: c.replyTo, Header: header, Data: c.reply})
-}
-
-// publishGrants sends a reply that may grant seats, in such a way that the node learns if nobody takes it.
-func (c *call) publishGrants() error {
 	s := c.service
-	return s.nc.PublishMsg(&nats.Msg{Subject: c.replyTo, Reply: s.grants.watch(c.request.Checks, c.out), Data: c.reply})
+	reply := nats.Msg{Subject: c.replyTo, Header: header, Data: c.reply}
+	if header == nil && c.waits {
+		// The reply may grant seats, so the node must learn if nobody takes it.
+		reply.Reply = s.grants.watch(c.request.Checks, c.out)
+	}
+	if c.routed && s.Stopping() {
+		return s.publishAdvising(&reply, wire.RouteClosed)
+	}
+	return s.publishAdvising(&reply, c.hint)
 }
 
 // end counts the call, whose reply met with err, and returns it to the pool.

@@ -60,7 +60,11 @@ func (s *Service) answerVerb(verb micro.Verb, id micro.ServiceIdentity, encode f
 func (s *Service) info(id micro.ServiceIdentity) micro.Info {
 	info := micro.Info{ServiceIdentity: id, Type: micro.InfoResponseType, Description: "Distributed rate limiter"}
 	for _, e := range s.endpoints {
-		info.Endpoints = append(info.Endpoints, micro.EndpointInfo{Name: e.name, Subject: e.subject, QueueGroup: name})
+		described := micro.EndpointInfo{Name: e.name, Subject: e.subject, QueueGroup: name}
+		if subject := s.direct.subjectOf(e); subject != "" {
+			described.Metadata = map[string]string{"direct_subject": subject}
+		}
+		info.Endpoints = append(info.Endpoints, described)
 	}
 	return info
 }

@@ -60,6 +60,7 @@ type Service struct {
 	subs      *limiter.Subscriptions
 	calls     sync.Pool
 	grants    *grants
+	direct    *direct
 
 	inHand   atomic.Int64  // requests that wait for the node
 	dropped  atomic.Uint64 // requests left unanswered other than by a full queue
@@ -91,6 +92,7 @@ func endpoints(prefix string) []*endpoint {
 // The handlers are nil.
 func Subscriptions(prefix string) []limiter.Subscription {
 	subs := (&Service{endpoints: endpoints(prefix)}).subscriptions(micro.ServiceIdentity{Name: name, ID: nuid.Next()})
+	subs = slices.Insert(subs, 0, directSubscription(prefix, noNode))
 	for i := range subs {
 		subs[i].Handler = nil
 	}
@@ -105,7 +107,13 @@ func Start(nc *nats.Conn, node *limiter.Node, opts Options) (*Service, error) {
 		endpoints: endpoints(node.Prefix()), subs: node.Subscriptions(nc), grants: &grants{nc: nc, node: node}, tracer: opts.Tracer,
 	}
 	s.calls.New = func() any { return newCall(s) }
-	if err := s.subs.Add(context.Background(), s.subscriptions(s.identity(opts.Version))...); err != nil {
+	s.direct = newDirect(s)
+	err := s.direct.listen()
+	if err == nil {
+		err = s.subs.Add(context.Background(), s.subscriptions(s.identity(opts.Version))...)
+	}
+	if err != nil {
+		s.direct.subs.Close()
 		s.subs.Close()
 		return nil, err
 	}
@@ -189,13 +197,18 @@ func (s *Service) Stopping() bool { return s.stopping.Load() }
 // Stop leaves the queue group, answers every request already received, and flushes the replies.
 // Call it before closing the node, which from now on denies every wait for a seat at once. If ctx ends
 // first, the remaining requests are abandoned.
+//
+// If clients have just been sending checks straight to this node, Stop goes on answering those for up to
+// 0.6 s, until all such clients have turned elsewhere.
 func (s *Service) Stop(ctx context.Context) error {
 	s.stopping.Store(true)
 	s.subs.Drain()
 	// By now NATS has been told to send no more, so the waiters' resends go to other nodes.
 	s.node.DismissWaiters()
 	defer s.subs.Close()
+	defer s.direct.subs.Close()
 	defer s.grants.close()
+	s.direct.withdraw(ctx)
 	poll := time.NewTicker(pollInterval)
 	defer poll.Stop()
 	for s.nc.IsConnected() && !s.idle() {
@@ -216,7 +229,9 @@ func (s *Service) Stop(ctx context.Context) error {
 	return nil
 }
 
-func (s *Service) idle() bool { return s.subs.Drained() && s.inHand.Load() == 0 }
+func (s *Service) idle() bool {
+	return s.subs.Drained() && s.direct.subs.Drained() && s.inHand.Load() == 0
+}
 
 // Stats holds a service's running totals.
 type Stats struct {
@@ -227,6 +242,8 @@ type Stats struct {
 	// Dropped counts the requests left unanswered: their queue was full, their reply subject was
 	// reserved, or the reply could not be sent.
 	Dropped uint64
+	// Routed counts the checks that clients sent straight to this node.
+	Routed uint64
 }
 
 // Stats returns the totals since Start.
@@ -235,5 +252,6 @@ func (s *Service) Stats() Stats {
 	for _, e := range s.endpoints {
 		e.requests.AddTo(&totals)
 	}
-	return Stats{Errors: totals.Errors, Duration: totals.Duration, Dropped: s.dropped.Load() + s.subs.Dropped()}
+	dropped := s.dropped.Load() + s.subs.Dropped() + s.direct.subs.Dropped()
+	return Stats{Errors: totals.Errors, Duration: totals.Duration, Dropped: dropped, Routed: s.direct.checks.Load()}
 }

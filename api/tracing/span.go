@@ -48,6 +48,7 @@ type Span struct {
 
 	checks int
 	waited bool
+	routed bool
 	// anyStrict and anyDegraded say whether any check was so.
 	anyStrict, anyDegraded bool
 	// result is the highest so far. rule and reason belong to the first check that had it.
@@ -60,6 +61,13 @@ type Span struct {
 func (s *Span) Waited() {
 	if s != nil {
 		s.waited = true
+	}
+}
+
+// Routed notes that the client sent the request straight to this node.
+func (s *Span) Routed() {
+	if s != nil {
+		s.routed = true
 	}
 }
 
@@ -160,6 +168,9 @@ func (s *Span) End() {
 		attribute.String("natslimit.path", pathNames[s.path()]),
 		attribute.Int("natslimit.checks", s.checks),
 	)
+	if s.routed {
+		s.span.SetAttributes(attribute.Bool("natslimit.routed", true))
+	}
 	if s.reason != "" {
 		s.span.SetAttributes(attribute.String("natslimit.reason", s.reason))
 	}

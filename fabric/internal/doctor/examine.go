@@ -186,7 +186,13 @@ func (x *examination) trySubscriptions() {
 		if err != nil && s.Feature != "" {
 			err = fmt.Errorf("%s is off: %w", s.Feature, err)
 		}
-		x.note("subscribe to "+s.Subject, "", err, grade)
+		what := "subscribe to " + cmp.Or(s.Grant, s.Subject)
+		// A permission list that was written before the subject existed is no cause for a warning.
+		if s.Shortcut && err != nil {
+			x.note(what, err.Error()+"; this costs only speed", nil, grade)
+			continue
+		}
+		x.note(what, "", err, grade)
 	}
 	if inboxErr == nil {
 		x.tryRoom(inbox)

@@ -71,10 +71,10 @@ func (c *Client) Listen(ctx context.Context) error {
 	watcher := c.end.Watcher
 	if c.replies == nil {
 		grant := cmp.Or(c.end.Conn.Opts.InboxPrefix, "_INBOX") + ".>"
-		replies, err := watcher.Subscribe(c.end.Subs, subscribe.WithGrant(grant, subscribe.Subscription{
-			Subject: c.inbox + "*", Feature: "strict",
+		replies, err := watcher.Subscribe(c.end.Subs, subscribe.Subscription{
+			Subject: c.inbox + "*", Grant: grant, Feature: "strict",
 			Handler: c.deliver, Messages: nats.DefaultSubPendingMsgsLimit, Bytes: nats.DefaultSubPendingBytesLimit,
-		}))
+		})
 		if err != nil {
 			return err
 		}

@@ -22,6 +22,8 @@ type Permit struct {
 	Spare bool
 	// Retry asks the server again, and reports whether a request has gone out since the given time of refusal.
 	Retry func(since time.Time) bool
+	// shortcut is a Subscription's Shortcut.
+	shortcut bool
 
 	// The watcher's lock guards the rest.
 	refused time.Time     // the time of the latest refusal, or zero while it is granted

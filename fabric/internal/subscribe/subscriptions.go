@@ -24,9 +24,13 @@ type Subscription struct {
 	// NeedsPeers gives the subject up while NATS refuses what the node needs to talk with its peers.
 	// Its queue group then serves from nodes that know the counts.
 	NeedsPeers bool
+	// Shortcut is set if the subject only saves time. A refusal is then no warning, and is seldom tried again.
+	// It needs a Feature.
+	Shortcut bool
+	// Grant is the permission to ask for, if that is wider than Subject.
+	Grant string
 
 	frames chan *nats.Msg // takes the place of Handler
-	grant  string         // the permission to ask for, if it is wider than Subject
 }
 
 // Subscriptions is a set of subscriptions that are made again whenever the server has refused or
@@ -70,12 +74,6 @@ func ToChannel(subject string, frames chan *nats.Msg) Subscription {
 	return Subscription{Subject: subject, frames: frames}
 }
 
-// WithGrant names the permission to ask for, where that is wider than the subject.
-func WithGrant(grant string, s Subscription) Subscription {
-	s.grant = grant
-	return s
-}
-
 // Before makes the handlers that are added afterwards call f before they take a message. It must not be
 // called at the same time as Add.
 func (s *Subscriptions) Before(f func()) { s.before = f }
@@ -111,10 +109,11 @@ func (s *Subscriptions) add(wanted Subscription) (*subscription, error) {
 	w := s.watcher
 	sub := &subscription{Subscription: wanted, set: s}
 	sub.permit = Permit{
-		Cause:   "the NATS user may not subscribe to " + cmp.Or(wanted.grant, wanted.Subject) + "; add that to its permissions",
-		Feature: wanted.Feature,
-		Covers:  func(r Refusal) bool { return !r.Publish && r.Subject == wanted.Subject },
-		Retry:   func(time.Time) bool { return w.renew(sub) },
+		Cause:    "the NATS user may not subscribe to " + cmp.Or(wanted.Grant, wanted.Subject) + "; add that to its permissions",
+		Feature:  wanted.Feature,
+		shortcut: wanted.Shortcut,
+		Covers:   func(r Refusal) bool { return !r.Publish && r.Subject == wanted.Subject },
+		Retry:    func(time.Time) bool { return w.renew(sub) },
 	}
 	w.changing.Lock()
 	defer w.changing.Unlock()
@@ -172,6 +171,16 @@ func (s *Subscriptions) Dropped() uint64 {
 		}
 	}
 	return total
+}
+
+// Granted reports whether every subject of the set is subscribed to, as far as the server has said. It never blocks.
+func (s *Subscriptions) Granted() bool {
+	w := s.watcher
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return !slices.ContainsFunc(w.subs, func(sub *subscription) bool {
+		return sub.set == s && (sub.permit.isRefused() || sub.current.Load() == nil)
+	})
 }
 
 // Drain gives up every subject. The handlers still get what has arrived.

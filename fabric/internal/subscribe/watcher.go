@@ -23,6 +23,8 @@ const (
 	// starts there and doubles up to longestRetry, since the server logs every refusal.
 	retryInterval = time.Second
 	longestRetry  = time.Minute
+	// shortcutRetry is the wait for what only saves time.
+	shortcutRetry = 5 * time.Minute
 	// rejoinTime is how long a node that was cut off leaves its peers to answer, before it takes checks again.
 	rejoinTime = time.Second
 )
@@ -193,6 +195,10 @@ func (w *Watcher) review(now time.Time) (due map[*Permit]time.Time) {
 		case p.onTrial:
 			p.grant()
 			w.log.Info("NATS has stopped refusing", "cause", p.Cause)
+		case p.shortcut && !p.logged:
+			p.logged = true
+			p.backoff = shortcutRetry
+			w.log.Info(p.Feature+" is off, which costs only speed", "cause", p.Cause)
 		case !p.logged && !p.isEssential():
 			lacking = append(lacking, p)
 		case !p.logged:
@@ -204,7 +210,9 @@ func (w *Watcher) review(now time.Time) (due map[*Permit]time.Time) {
 		case now.Sub(p.refused) >= retryInterval+p.backoff:
 			p.onTrial = true
 			due[p] = p.refused
-			p.backoff = min(2*p.backoff+retryInterval, longestRetry-retryInterval)
+			if !p.shortcut {
+				p.backoff = min(2*p.backoff+retryInterval, longestRetry-retryInterval)
+			}
 		}
 	}
 	w.logLacking(lacking, now)
@@ -243,7 +251,7 @@ func (w *Watcher) Report() (causes, warnings []string) {
 	var lacking []*Permit
 	for _, p := range w.permits {
 		switch {
-		case !p.isRefused():
+		case !p.isRefused(), p.shortcut:
 		case p.isEssential():
 			causes = append(causes, p.Cause)
 		default:

@@ -26,6 +26,7 @@ func (p *player) call(step Step) *call {
 	if checks == nil {
 		return nil
 	}
+	c.node = p.entryNode(c, &checks[0], ready)
 	c.sent = p.moment(p.Now())
 	p.calls = append(p.calls, c)
 	for _, a := range c.acts {

@@ -70,12 +70,14 @@ type player struct {
 	frozen, offline  map[int]bool
 	garbled          bool
 	tickets          []*act
+	routing          Routing
+	maps             maps
 }
 
 // Run plays a schedule, heals the cluster, and peeks at every key on every node.
 func Run(c Cluster, s Schedule) *Record {
 	p := &player{
-		Cluster: c, Record: newRecord(s), rules: s.NamedRules(),
+		Cluster: c, Record: newRecord(s), rules: s.NamedRules(), routing: s.Routing,
 		standing: map[int]*admin.Override{}, frozen: map[int]bool{}, offline: map[int]bool{},
 	}
 	for ; p.started < s.Nodes; p.started++ {
@@ -88,6 +90,7 @@ func Run(c Cluster, s Schedule) *Record {
 	p.heal()
 	p.await()
 	p.sleep(max(gossipLag+ms, p.mendedAt().Sub(p.Now())))
+	p.routing = AtRandom
 	for rule := range s.Rules {
 		for node := range p.running {
 			p.call(Step{Do: Peek, Node: node, Rule: rule})

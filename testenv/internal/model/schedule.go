@@ -14,6 +14,7 @@ type Schedule struct {
 	// Seed decides what is random in a simulated cluster.
 	Seed            uint64
 	Nodes, Replicas int
+	Routing         Routing
 	// Rules are named by their indexes: r0, r1 and so on. Each has one key.
 	Rules []limiter.Rule
 	Steps []Step
@@ -79,7 +80,7 @@ func ruleName(index int) string { return fmt.Sprint("r", index) }
 // String writes the schedule as Go, to be kept as a test.
 func (s Schedule) String() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "Schedule{Seed: %d, Nodes: %d, Replicas: %d, Rules: []limiter.Rule{\n", s.Seed, s.Nodes, s.Replicas)
+	fmt.Fprintf(&b, "Schedule{Seed: %d, Nodes: %d, Replicas: %d, Routing: %q, Rules: []limiter.Rule{\n", s.Seed, s.Nodes, s.Replicas, s.Routing)
 	for _, rule := range s.Rules {
 		fmt.Fprintf(&b, "\t%s,\n", literal(reflect.ValueOf(rule)))
 	}

@@ -24,20 +24,23 @@ func TestEveryAnswerIsTheModels(t *testing.T) {
 		seed := *firstSeed + i
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
-			s := Draw(seed)
-			_, findings := simulate(t, s)
-			if len(findings) == 0 {
-				return
-			}
-			if !*shrinks {
-				t.Fatal(findings[0])
-			}
-			wantRight(t, Shrink(s, func(s Schedule) bool {
-				_, others := simulate(t, s)
-				return slices.ContainsFunc(others, func(f Finding) bool { return f.Kind == findings[0].Kind })
-			}))
+			wantRightOrShrink(t, Draw(seed))
 		})
 	}
+}
+
+func wantRightOrShrink(t *testing.T, s Schedule) {
+	_, findings := simulate(t, s)
+	if len(findings) == 0 {
+		return
+	}
+	if !*shrinks {
+		t.Fatal(findings[0])
+	}
+	wantRight(t, Shrink(s, func(s Schedule) bool {
+		_, others := simulate(t, s)
+		return slices.ContainsFunc(others, func(f Finding) bool { return f.Kind == findings[0].Kind })
+	}))
 }
 
 func wantRight(t *testing.T, s Schedule) {

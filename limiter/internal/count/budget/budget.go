@@ -95,6 +95,16 @@ func (a *Account) WithinShare(cost int64, r Room) bool {
 	return a.unconfirmed+cost <= share
 }
 
+// OftenAsks estimates whether nodes that take a key's checks in turn would often find a cost beyond their share.
+func OftenAsks(cost int64, r Room) bool {
+	// Each ask renews the share, so one that pays for this many checks makes asks rare.
+	const manyChecks = 16
+	share := r.Headroom / (shareDivisor * r.Nodes)
+	// The first share is had without an ask. Checks fall unevenly, so a node may have spent twice its part.
+	spent := 2 * (r.Burst - r.Headroom) / r.Nodes
+	return share < manyChecks*cost && spent+cost > share
+}
+
 // WithinEvenPart reports whether a node that no owner answers may spend a cost. Its part is of the headroom that
 // it saw before it began to spend alone. That is rounded up, or a headroom below the number of nodes would go unused.
 func (a *Account) WithinEvenPart(cost int64, r Room) bool {

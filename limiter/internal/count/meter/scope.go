@@ -142,6 +142,9 @@ func (s *Scope) IsBlock() bool { return strings.HasPrefix(s.Rule, blockPrefix) }
 // and under all anchors, so that one node can decide them together. To tell counters apart, use Hash.
 func (s *Scope) Home(key string) uint64 { return s.home.Hash(key, 0) }
 
+// HomeSeed returns the seed with which xxh3 gives the Home of a key.
+func (s *Scope) HomeSeed() uint64 { return s.home.Seed() }
+
 // Epoch returns the epoch that holds a time.
 func (s *Scope) Epoch(now int64) int64 {
 	if s.span == 0 {
