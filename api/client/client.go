@@ -9,7 +9,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -68,12 +67,14 @@ type Options struct {
 
 // Client is safe for concurrent use. Its methods return a *limiter.Error for a refused request,
 // and the context's error when the context ends first.
+//
+// Concurrent calls of one method share requests, but each has its own context, error and fallback.
 type Client struct {
-	link   *link
-	opts   Options
-	allow  *gatherer
-	turns  *turn.Lines
-	leases *leases // nil without Options.Lease
+	link     *link
+	opts     Options
+	gatherer *gatherer
+	turns    *turn.Lines
+	leases   *leases // nil without Options.Lease
 	// quiet has neither OnUnavailable nor Headers. It sends what is asked for several callers, or for none.
 	quiet *Client
 }
@@ -96,76 +97,56 @@ func New(nc *nats.Conn, opts Options) (*Client, error) {
 		return nil, err
 	}
 	quiet := &Client{link: newLink(nc), opts: Options{Prefix: opts.Prefix, Timeout: opts.Timeout}}
-	c := &Client{link: quiet.link, opts: opts, allow: quiet.gathered(wire.AllowSubject), quiet: quiet}
-	c.turns = turn.New(c.Allow, c.allow.ask, quiet.Refund)
+	quiet.gatherer = &gatherer{
+		exchange: quiet.exchangeCalls, maxPayload: quiet.link.maxPayload.Load, linger: maxLinger, lines: map[lineName]*line{},
+	}
+	c := &Client{link: quiet.link, opts: opts, gatherer: quiet.gatherer, quiet: quiet}
+	c.turns = turn.New(c.Allow, quiet.asker(limiter.OpAllow), quiet.Refund)
 	if opts.Lease > 0 {
-		settle := func(ctx context.Context, check limiter.Check) (limiter.Result, error) {
-			return quiet.Settle(ctx, check.Ticket, check.Cost)
-		}
-		c.leases = newLeases(c.askAllow, quiet.gathered(wire.ReserveSubject).ask, settle, opts.Lease, opts.Timeout)
+		c.leases = newLeases(c.asker(limiter.OpAllow), quiet.asker(limiter.OpReserve), quiet.asker(limiter.OpSettle), opts.Lease, opts.Timeout)
 	}
 	return c, nil
 }
 
-// asker sends one check to one subject.
-type asker func(context.Context, limiter.Check) (limiter.Result, error)
+// asker makes calls of one operation, with no fallback.
+type asker = func(context.Context, limiter.Check) (limiter.Result, error)
 
-// gathered returns a gatherer of the checks for one subject.
-func (c *Client) gathered(subject string) *gatherer {
-	return &gatherer{
-		exchange: func(ctx context.Context, shape wire.Shape, checks []limiter.Check, out []limiter.Outcome) error {
-			return c.exchangeInto(ctx, subject, nil, shape, checks, out)
-		},
-		maxPayload: c.link.maxPayload.Load, linger: maxLinger, lines: map[lineName]*line{},
-	}
+func (c *Client) asker(op limiter.Op) asker {
+	return func(ctx context.Context, check limiter.Check) (limiter.Result, error) { return c.ask(ctx, op, &check) }
 }
 
-// Allow decides one check. A denial is a result, not an error. Concurrent calls share requests, but
-// each has its own context, error and fallback.
+// Allow decides one check. A denial is a result, not an error.
 func (c *Client) Allow(ctx context.Context, check limiter.Check) (result limiter.Result, err error) {
-	switch {
-	case c.leases != nil:
+	if c.leases != nil {
 		result, err = c.leases.ask(ctx, check)
-	case c.opts.Headers != nil:
-		result, err = c.askAllow(ctx, check)
-	default:
-		err = c.allow.decide(ctx, &check, &result)
+	} else {
+		result, err = c.ask(ctx, limiter.OpAllow, &check)
 	}
-	if err == nil || !errors.Is(err, ErrUnavailable) {
-		return result, err
+	if c.fallsBack(err) {
+		return c.opts.Fallback.result(), nil
 	}
-	if c.opts.OnUnavailable != nil {
-		c.opts.OnUnavailable(err)
-	}
-	if c.opts.Fallback == ReturnError {
-		return result, err
-	}
-	return c.opts.Fallback.result(), nil
+	return result, err
 }
 
 // AllowBatch decides up to limiter.MaxBatch checks in one request. Each stands alone, errors too.
 func (c *Client) AllowBatch(ctx context.Context, checks []limiter.Check) ([]limiter.Outcome, error) {
-	return c.decide(ctx, wire.AllowSubject, wire.Batch, checks)
+	return c.askApart(ctx, limiter.OpAllow, wire.Batch, checks, 0)
 }
 
 // AllowAll charges 1 to limiter.MaxAll checks if all of them pass, and none otherwise.
 func (c *Client) AllowAll(ctx context.Context, checks []limiter.Check) (limiter.AllResult, error) {
-	out, err := c.decide(ctx, wire.AllowSubject, wire.All, checks)
-	if err != nil {
-		return limiter.AllResult{}, err
-	}
-	return limiter.Combine(out)
+	return c.askAll(ctx, limiter.OpAllowAll, checks)
 }
 
 // Refund gives the check's cost back, and answers like a peek made afterwards. It has no fallback.
 // Like Charge, it is sent even if ctx has ended.
 func (c *Client) Refund(ctx context.Context, check limiter.Check) (limiter.Result, error) {
-	return c.amend(context.WithoutCancel(ctx), wire.RefundSubject, check, limiter.Result{Refunded: -1})
+	return c.ask(context.WithoutCancel(ctx), limiter.OpRefund, &check)
 }
 
 // Reset clears the check's counter, and answers like a peek made afterwards. It has no fallback.
 func (c *Client) Reset(ctx context.Context, check limiter.Check) (limiter.Result, error) {
-	return c.amend(ctx, wire.ResetSubject, check, limiter.Result{Cleared: -1})
+	return c.ask(ctx, limiter.OpReset, &check)
 }
 
 // Status returns one node's view of the cluster.
@@ -189,77 +170,80 @@ func (c *Client) StatusJSON(ctx context.Context) ([]byte, error) {
 	return reply, nil
 }
 
-func only(out []limiter.Outcome, err error) (limiter.Result, error) {
-	if err != nil {
-		return limiter.Result{}, err
-	}
-	return out[0].Result, nil
+// ask makes a call of one check, with no fallback. It may share a request.
+func (c *Client) ask(ctx context.Context, op limiter.Op, check *limiter.Check) (limiter.Result, error) {
+	result, err := c.gatherer.ask(ctx, op, c.header(ctx), check)
+	c.noteCall(op, err)
+	return result, err
 }
 
-// decide is exchange with the fallback.
-func (c *Client) decide(ctx context.Context, subject string, shape wire.Shape, checks []limiter.Check) ([]limiter.Outcome, error) {
-	out, err := c.exchange(ctx, subject, shape, checks)
-	if c.opts.Fallback == ReturnError || !errors.Is(err, ErrUnavailable) {
-		return out, err
-	}
-	out = make([]limiter.Outcome, len(checks))
-	for i := range out {
-		out[i].Result = c.opts.Fallback.result()
-	}
-	return out, nil
-}
-
-func (c *Client) exchange(ctx context.Context, subject string, shape wire.Shape, checks []limiter.Check) ([]limiter.Outcome, error) {
+// askAll makes an all-or-none call, with the fallback. It may share a request.
+func (c *Client) askAll(ctx context.Context, op limiter.Op, checks []limiter.Check) (limiter.AllResult, error) {
 	out := make([]limiter.Outcome, len(checks))
-	if err := c.exchangeInto(ctx, subject, c.header(ctx), shape, checks, out); err != nil {
+	err := c.gatherer.decide(ctx, op, c.header(ctx), checks, out)
+	if err := c.conclude(op, out, err); err != nil {
+		return limiter.AllResult{}, err
+	}
+	return limiter.Combine(out)
+}
+
+// askApart makes a call in a request of its own, with the fallback. The reply may take as much longer as wait.
+func (c *Client) askApart(ctx context.Context, op limiter.Op, shape wire.Shape, checks []limiter.Check, wait time.Duration) ([]limiter.Outcome, error) {
+	patient := *c.quiet
+	patient.opts.Timeout += wait
+	l := &line{name: lineName{op: op, subject: wire.SubjectOf(op)}, header: c.header(ctx)}
+	out := make([]limiter.Outcome, len(checks))
+	err := patient.exchange(ctx, l, shape, &calls{checks: checks, out: out})
+	if err := c.conclude(op, out, err); err != nil {
 		return nil, err
 	}
 	return out, nil
 }
 
-// requestBuffers keeps the memory of requests, which NATS copies before it sends them.
-var requestBuffers = sync.Pool{New: func() any { return new([]byte) }}
-
-// exchangeInto puts the outcomes of checks in out, which must be zero and as long.
-func (c *Client) exchangeInto(ctx context.Context, subject string, header nats.Header, shape wire.Shape, checks []limiter.Check, out []limiter.Outcome) error {
-	request := requestBuffers.Get().(*[]byte)
-	var refusal *limiter.Error
-	*request, refusal = wire.AppendRequest((*request)[:0], shape, checks)
-	if refusal != nil {
-		return refusal
-	}
-	reply, err := c.send(ctx, subject, header, *request)
-	if err != nil {
-		return err // the buffer is not used again, since the connection may have yet to copy it
-	}
-	requestBuffers.Put(request)
-	err = wire.DecodeReply(reply, shape, out)
-	if errors.Is(err, wire.ErrBadReply) {
-		return c.unavailable(subject, err)
-	}
-	if err != nil {
+// conclude notes a call that has ended with err, and puts the fallback in out if that applies. It returns
+// the error that is left.
+func (c *Client) conclude(op limiter.Op, out []limiter.Outcome, err error) error {
+	c.noteCall(op, err)
+	if !c.fallsBack(err) {
 		return err
 	}
 	for i := range out {
-		if wire.StatesWindow(&checks[i]) && out[i].Err == nil {
-			out[i].Window = windowOf(&checks[i], time.Now)
-		}
+		out[i] = limiter.Outcome{Result: c.opts.Fallback.result()}
 	}
 	return nil
 }
 
-// request makes one request on behalf of one call, and returns the reply.
+// noteCall does what follows every call with checks, on the caller's goroutine.
+func (c *Client) noteCall(op limiter.Op, err error) {
+	if op != limiter.OpAllow && op != limiter.OpAllowAll {
+		c.forgetDenials()
+	}
+	if err != nil && c.opts.OnUnavailable != nil && errors.Is(err, ErrUnavailable) {
+		c.opts.OnUnavailable(err)
+	}
+}
+
+// forgetDenials has the leases forget the denials that they remember, after a request that may have made room.
+func (c *Client) forgetDenials() {
+	if c.leases != nil {
+		c.leases.changes.Add(1)
+	}
+}
+
+// fallsBack reports whether the fallback answers a call that has ended with err.
+func (c *Client) fallsBack(err error) bool {
+	return err != nil && c.opts.Fallback != ReturnError && errors.Is(err, ErrUnavailable)
+}
+
+// request makes one request on behalf of a call without checks, and returns the reply.
 func (c *Client) request(ctx context.Context, subject string, request []byte) ([]byte, error) {
+	defer c.forgetDenials()
 	return c.send(ctx, subject, c.header(ctx), request)
 }
 
 func (c *Client) send(ctx context.Context, subject string, header nats.Header, request []byte) ([]byte, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
-	}
-	// Any other request may make room, so the leases must forget the denials that they remember.
-	if c.leases != nil && subject != wire.AllowSubject {
-		defer c.leases.changes.Add(1)
 	}
 	limited, cancel := context.WithTimeout(ctx, c.opts.Timeout)
 	defer cancel()

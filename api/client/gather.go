@@ -11,16 +11,18 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/natslimit/natslimit/api/internal/wire"
 	"github.com/natslimit/natslimit/limiter"
 )
 
 const (
-	// A line is busy while busyChecks of its checks are unanswered. Its next batch then lingers to gather
+	// A line is busy while busyLineCalls of its calls are unanswered. Its next batch then lingers to gather
 	// more calls. It leaves when a reply ends the busy spell, or after maxLinger.
-	busyChecks = 8
-	maxLinger  = time.Millisecond
-	// maxGathered bounds a batch, so that the calls of a large crowd are spread over several nodes.
+	busyLineCalls = 8
+	maxLinger = time.Millisecond
+	// A batch is full at maxGathered checks, so that the calls of a large crowd are spread over several nodes.
 	maxGathered = 256
 	// maxYields bounds how often a batch lets other goroutines run before it leaves.
 	maxYields = 4
@@ -28,13 +30,15 @@ const (
 	maxLines = 256
 	// A degraded answer that took slowAnswer has waited for a node that is gone.
 	slowAnswer = 20 * time.Millisecond
-	// caution is how long a line keeps its batches smaller after trouble.
-	caution = time.Second
+	// caution is how long a line keeps its batches smaller after trouble. After meeting a node that is too
+	// old for them it waits longer, since that node counts every try as an error.
+	caution, longCaution = time.Second, 30 * time.Second
 )
 
-// gatherer sends concurrent checks as batches. It has no goroutine while it has no call.
+// gatherer sends concurrent calls as batches. It has no goroutine while it has no call.
 type gatherer struct {
-	exchange   func(context.Context, wire.Shape, []limiter.Check, []limiter.Outcome) error
+	// exchange makes one request for calls of a line, and sets their outcomes.
+	exchange   func(context.Context, *line, *calls) error
 	maxPayload func() int64
 	linger     time.Duration
 
@@ -42,24 +46,7 @@ type gatherer struct {
 	lines map[lineName]*line
 }
 
-// lineName says which checks may travel in one batch. A reply waits for its slowest check, and the client
-// cannot tell which rules are strict, and so slow. Each rule therefore has a line of its own.
-type lineName struct {
-	rule   string
-	strict bool
-}
-
-// line is the traffic of checks that may share a batch. The gatherer's lock guards it.
-type line struct {
-	unanswered int    // checks
-	open       *batch // takes calls; nil if none waits
-	lastSize   int    // of the last batch
-	// Until cautiousUntil, a batch takes at most cautiousSize calls.
-	cautiousSize  int
-	cautiousUntil time.Time
-}
-
-// batch is calls that travel together. Once it has left its line, only its sender writes to it.
+// batch is calls that travel together. Once it has left its line, only its sender writes to them.
 type batch struct {
 	*calls
 	room  int
@@ -67,93 +54,110 @@ type batch struct {
 	done  chan struct{}
 	// users counts the callers, and the sender, that may still touch calls.
 	users atomic.Int32
+
+	// The gatherer's lock guards these. abandoned has the callers that left before the batch was answered.
+	answered  bool
+	abandoned []place
 }
 
-// calls is the contents of a batch. Element i of each slice belongs to call i. errs and out are empty
-// until the batch is sent.
-type calls struct {
-	checks   []limiter.Check
-	contexts []context.Context
-	errs     []error
-	out      []limiter.Outcome
-}
-
-// idleCalls keeps the zeroed memory of finished batches. A call takes over 300 bytes, and allocating them
-// would cost more than everything else that the client does for it.
-var idleCalls = sync.Pool{New: func() any { return new(calls) }}
-
-func (c *calls) part(from, to int) *calls {
-	return &calls{c.checks[from:to], c.contexts[from:to], c.errs[from:to], c.out[from:to]}
-}
+// place says where a call is in its batch. Its checks are those from one index up to another.
+type place struct{ call, from, to int }
 
 // release ends one use of the batch's calls.
 func (b *batch) release() {
-	c := b.calls
-	if users := b.users.Add(-1); users > 0 {
-		return
+	if users := b.users.Add(-1); users == 0 {
+		b.recycle()
 	}
-	clear(c.checks)
-	clear(c.contexts)
-	clear(c.errs)
-	clear(c.out)
-	*c = *c.part(0, 0)
-	idleCalls.Put(c)
 }
 
-// ask is decide as an asker.
-func (g *gatherer) ask(ctx context.Context, check limiter.Check) (result limiter.Result, err error) {
-	err = g.decide(ctx, &check, &result)
-	return result, err
+// ask is decide for a call of one check.
+func (g *gatherer) ask(ctx context.Context, op limiter.Op, header nats.Header, check *limiter.Check) (limiter.Result, error) {
+	var out [1]limiter.Outcome
+	if err := g.decide(ctx, op, header, []limiter.Check{*check}, out[:]); err != nil {
+		return limiter.Result{}, err
+	}
+	if out[0].Err != nil {
+		return limiter.Result{}, out[0].Err
+	}
+	return out[0].Result, nil
 }
 
-// decide sets the result of one check, unless it fails. With nothing else of its line under way, the
-// check is sent from this goroutine. It takes pointers because small stack frames let the stacks of
-// many waiting callers stay in the processor's cache.
-func (g *gatherer) decide(ctx context.Context, check *limiter.Check, result *limiter.Result) error {
+// decide makes one call, and sets the outcomes of its checks unless it fails. A header describes one
+// call, so a call that has one shares no request.
+func (g *gatherer) decide(ctx context.Context, op limiter.Op, header nats.Header, checks []limiter.Check, out []limiter.Outcome) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
+	name := nameLine(op, checks)
+	shares := header == nil && mayShare(checks)
+	// The reply to a reservation is needed even after its caller has gone, to close the ticket.
+	outlastsCaller := reserves(op) && ctx.Done() != nil
+
 	g.mu.Lock()
-	l := g.lineOf(check)
-	// A key that is too long will be refused, and must not make a whole batch too large.
-	if l.sendsAlone() || len(check.Key) > limiter.MaxKeyBytes {
+	var l *line
+	if shares {
+		l = g.lineOf(name)
+	} else {
+		l = &line{name: name, header: header}
+	}
+	if l.sendsAlone() && !outlastsCaller {
 		l.unanswered++
 		g.mu.Unlock()
-		return g.sendAlone(ctx, l, check, result)
+		return g.sendAlone(ctx, l, checks, out)
 	}
-	b, place := g.join(ctx, l, check)
+	b, p := g.join(ctx, l, checks)
 	g.mu.Unlock()
 	defer b.release()
 
-	if ended := ctx.Done(); ended == nil {
-		<-b.done
-	} else {
-		select {
-		case <-b.done:
-		case <-ended:
-			return ctx.Err()
-		}
+	if err := g.await(ctx, b, p); err != nil {
+		return err
 	}
-	switch outcome, err := &b.out[place], b.errs[place]; {
-	case err != nil:
+	if err := b.errs[p.call]; err != nil {
 		return cmp.Or(ctx.Err(), err)
-	case outcome.Err != nil:
-		return outcome.Err
-	default:
-		*result = outcome.Result
-		return nil
 	}
+	copy(out, b.out[p.from:p.to])
+	return nil
 }
 
-func (g *gatherer) sendAlone(ctx context.Context, l *line, check *limiter.Check, result *limiter.Result) (err error) {
-	defer g.answered(l, 1)
-	out := make([]limiter.Outcome, 1)
-	*result, err = only(out, g.send(ctx, l, []limiter.Check{*check}, out))
+// sendAlone makes a call's request from the caller's goroutine.
+func (g *gatherer) sendAlone(ctx context.Context, l *line, checks []limiter.Check, out []limiter.Outcome) error {
+	c := idleCalls.Get().(*calls)
+	defer c.recycle()
+	c.add(ctx, checks)
+	c.makeRoom()
+	err := g.send(ctx, l, c)
+	copy(out, c.out)
+
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.noteAnswers(l, 1)
 	return err
 }
 
-func (g *gatherer) lineOf(check *limiter.Check) *line {
-	name := lineName{rule: check.Rule, strict: check.Consistency == limiter.Strict}
+// await waits until b is answered. It returns the error of ctx if that ends first.
+func (g *gatherer) await(ctx context.Context, b *batch, p place) error {
+	ended := ctx.Done()
+	if ended == nil {
+		<-b.done
+		return nil
+	}
+	select {
+	case <-b.done:
+		return nil
+	case <-ended:
+	}
+	// Either the sender learns that this caller has left, or the caller takes its answer after all.
+	// So no ticket falls between the two.
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if b.answered {
+		return nil
+	}
+	b.abandoned = append(b.abandoned, p)
+	return ctx.Err()
+}
+
+func (g *gatherer) lineOf(name lineName) *line {
 	l := g.lines[name]
 	if l != nil {
 		return l
@@ -161,64 +165,41 @@ func (g *gatherer) lineOf(check *limiter.Check) *line {
 	if len(g.lines) == maxLines {
 		maps.DeleteFunc(g.lines, func(_ lineName, l *line) bool { return l.unanswered == 0 && l.open == nil })
 	}
-	l = new(line)
+	l = &line{name: name}
 	if len(g.lines) < maxLines {
 		g.lines[name] = l
 	}
 	return l
 }
 
-// sendsAlone reports whether the line's next call would gain nothing from a batch.
-func (l *line) sendsAlone() bool {
-	if l.open != nil {
-		return false
-	}
-	// If the last batch had several calls, their callers are likely to be back in a moment.
-	idle := l.unanswered == 0 && l.lastSize <= 1
-	return idle || l.room() == 1
-}
-
-// room returns how many calls the line's next batch may take.
-func (l *line) room() int {
-	if l.cautiousSize > 0 && time.Now().Before(l.cautiousUntil) {
-		return l.cautiousSize
-	}
-	l.cautiousSize = 0
-	return maxGathered
-}
-
 // join adds a call to the line's open batch, and sees to it that the batch will leave.
-func (g *gatherer) join(ctx context.Context, l *line, check *limiter.Check) (b *batch, place int) {
-	b = l.open
-	if b == nil {
-		b = &batch{calls: idleCalls.Get().(*calls), room: l.room(), done: make(chan struct{})}
-		b.users.Store(1)
-		l.open = b
-		if l.unanswered < busyChecks {
-			go g.leaveSoon(l, b)
-		} else {
-			b.timer = time.AfterFunc(g.linger, func() { g.leave(l, b) })
-		}
+func (g *gatherer) join(ctx context.Context, l *line, checks []limiter.Check) (*batch, place) {
+	if l.open == nil {
+		g.openBatch(l)
 	}
-	place = len(b.checks)
-	b.checks = append(b.checks, *check)
-	b.contexts = append(b.contexts, ctx)
+	b := l.open
+	p := place{call: b.len(), from: len(b.checks), to: len(b.checks) + len(checks)}
+	b.add(ctx, checks)
 	b.users.Add(1)
-	if len(b.checks) == b.room {
+	if b.len() == b.room || len(b.checks) >= maxGathered {
 		l.close()
 		go g.deliver(l, b)
 	}
-	return b, place
+	return b, p
 }
 
-// close takes the open batch off the line. The caller must deliver it.
-func (l *line) close() {
-	if l.open.timer != nil {
-		l.open.timer.Stop()
+func (g *gatherer) openBatch(l *line) {
+	b := &batch{calls: idleCalls.Get().(*calls), room: l.room(), done: make(chan struct{})}
+	b.users.Store(1)
+	switch {
+	case l.sendsAlone():
+		b.room = 1
+	case l.unanswered < busyLineCalls:
+		go g.leaveSoon(l, b)
+	default:
+		b.timer = time.AfterFunc(g.linger, func() { g.leave(l, b) })
 	}
-	l.lastSize = len(l.open.checks)
-	l.open = nil
-	l.unanswered += l.lastSize
+	l.open = b
 }
 
 // leaveSoon lets the goroutines that are ready to run add their calls first.
@@ -228,7 +209,7 @@ func (g *gatherer) leaveSoon(l *line, b *batch) {
 		g.mu.Lock()
 		before := size
 		if l.open == b {
-			size = len(b.checks)
+			size = b.len()
 		}
 		g.mu.Unlock()
 		if size == before {
@@ -251,14 +232,13 @@ func (g *gatherer) leave(l *line, b *batch) {
 	}
 }
 
-// answered notes that some of a line's checks have their reply. A batch that lingers may then leave.
-func (g *gatherer) answered(l *line, checks int) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	l.unanswered -= checks
+// noteAnswers notes that some of a line's calls have their reply. A batch that lingers may then leave.
+// The caller holds the lock.
+func (g *gatherer) noteAnswers(l *line, calls int) {
+	l.unanswered -= calls
 	b := l.open
 	lingers := b != nil && b.timer != nil
-	if !lingers || l.unanswered >= busyChecks {
+	if !lingers || l.unanswered >= busyLineCalls {
 		return
 	}
 	if stopped := b.timer.Stop(); stopped { // otherwise the batch is leaving already
@@ -268,76 +248,96 @@ func (g *gatherer) answered(l *line, checks int) {
 
 func (g *gatherer) deliver(l *line, b *batch) {
 	defer b.release()
-	size := len(b.checks)
-	b.errs = slices.Grow(b.errs, size)[:size]
-	b.out = slices.Grow(b.out, size)[:size]
-	g.answer(l, b.calls)
-	g.answered(l, size) // first, so that the callers' next calls find the line free
+	b.makeRoom()
+	g.answer(l, b.calls, b.len())
+
+	g.mu.Lock()
+	g.noteAnswers(l, b.len()) // first, so that the callers' next calls find the line free
+	b.answered = true
+	g.mu.Unlock()
 	close(b.done)
-}
 
-// answer sends the checks whose callers still wait, in as many requests as their size calls for.
-func (g *gatherer) answer(l *line, c *calls) {
-	size := len(c.checks)
-	if size == 1 || size <= int(g.maxPayload())/wire.MaxResultBytes {
-		if fitted := g.answerTogether(l, c); fitted {
-			return
-		}
-		g.beCautious(l, size/2)
-	}
-	var first sync.WaitGroup
-	first.Go(func() { g.answer(l, c.part(0, size/2)) })
-	g.answer(l, c.part(size/2, size))
-	first.Wait()
-}
-
-// answerTogether reports false if the request was too large as a whole, which charges nothing.
-func (g *gatherer) answerTogether(l *line, c *calls) bool {
-	live := c.checks
-	for i, ctx := range slices.Backward(c.contexts) {
-		c.errs[i] = ctx.Err()
-		if c.errs[i] != nil {
-			live = slices.Concat(live[:i], live[i+1:])
+	for _, p := range b.abandoned {
+		if b.errs[p.call] == nil {
+			g.closeTickets(b.out[p.from:p.to])
 		}
 	}
-	if len(live) == 0 {
-		return true
+}
+
+// closeTickets settles the tickets that nobody is left to take. If that fails, they expire.
+func (g *gatherer) closeTickets(out []limiter.Outcome) {
+	for i := range out {
+		if out[i].Ticket == "" {
+			continue
+		}
+		// The work never began, so it cost nothing. But a place in a bucket's queue stays taken, or the
+		// next caller would start together with one that is queued behind it.
+		settle := limiter.Check{Ticket: out[i].Ticket}
+		if out[i].Delay > 0 {
+			settle.Cost = limiter.AsReserved
+		}
+		go func() { _, _ = g.ask(context.Background(), limiter.OpSettle, nil, &settle) }()
+	}
+}
+
+// answer sends the calls whose callers still wait, in requests of up to most calls, or fewer if need be.
+func (g *gatherer) answer(l *line, c *calls, most int) {
+	if c.len() > 1 && c.len() <= most && wire.MostReplyBytes(l.name.op, c.checks) > int(g.maxPayload()) {
+		most = g.beCautious(l, c.len()/2, caution)
+	}
+	if c.len() <= most {
+		most = g.answerTogether(l, c)
+	}
+	if c.len() <= most {
+		return
+	}
+	first, second := c.halves()
+	var other sync.WaitGroup
+	other.Go(func() { g.answer(l, first, most) })
+	g.answer(l, second, most)
+	other.Wait()
+}
+
+// answerTogether tries calls in one request, and returns how many a request may have. If that is fewer,
+// the request was refused as a whole. Nothing was charged then, so they can be sent again.
+func (g *gatherer) answerTogether(l *line, c *calls) (most int) {
+	wanted := c.wanted()
+	if wanted.len() == 0 {
+		return c.len()
 	}
 	// No caller's context may end the request of the others.
-	out := c.out[:len(live)]
-	err := g.send(context.Background(), l, live, out)
-	if refusal, ok := errors.AsType[*limiter.Error](err); ok && refusal.Code == limiter.TooLarge && len(live) > 1 {
-		return false
-	}
-	// The outcomes lie at the front, with no gaps for the calls that were not sent. Move each to its call's
-	// index, starting with the last, so that none is overwritten before it has moved.
-	for i, ended := range slices.Backward(c.errs) {
-		if ended == nil {
-			last := len(out) - 1
-			c.errs[i], c.out[i] = err, out[last]
-			out = out[:last]
+	err := g.send(context.Background(), l, wanted)
+	if refusal, refused := errors.AsType[*limiter.Error](err); refused && wanted.len() > 1 {
+		switch {
+		case refusal.Code == limiter.TooLarge:
+			return g.beCautious(l, c.len()/2, caution)
+		case refusal.Code == limiter.BadRequest && l.shape(wanted.len()) == wire.Each:
+			// A node that knows this shape refuses only the calls that are wrong.
+			return g.beCautious(l, 1, longCaution)
 		}
 	}
-	return true
+	c.adopt(wanted, err)
+	return c.len()
 }
 
 // send makes one request. While checks wait for a node that is gone, the line's calls travel alone,
 // so that those which need no such node do not wait with them.
-func (g *gatherer) send(ctx context.Context, l *line, checks []limiter.Check, out []limiter.Outcome) error {
-	shape, began := wire.Batch, time.Now()
-	if len(checks) == 1 {
-		shape = wire.Single
-	}
-	err := g.exchange(ctx, shape, checks, out)
-	if err == nil && time.Since(began) >= slowAnswer && slices.ContainsFunc(out, func(o limiter.Outcome) bool { return o.Degraded }) {
-		g.beCautious(l, 1)
+func (g *gatherer) send(ctx context.Context, l *line, c *calls) error {
+	began := time.Now()
+	err := g.exchange(ctx, l, c)
+	if err == nil && time.Since(began) >= slowAnswer && slices.ContainsFunc(c.out, func(o limiter.Outcome) bool { return o.Degraded }) {
+		g.beCautious(l, 1, caution)
 	}
 	return err
 }
 
-func (g *gatherer) beCautious(l *line, size int) {
+// beCautious limits the line's batches to a number of calls for at least some time, and returns that number.
+func (g *gatherer) beCautious(l *line, size int, lasting time.Duration) int {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	l.cautiousSize = min(size, l.room())
-	l.cautiousUntil = time.Now().Add(caution)
+	if until := time.Now().Add(lasting); until.After(l.cautiousUntil) {
+		l.cautiousUntil = until
+	}
+	return size
 }

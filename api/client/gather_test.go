@@ -16,7 +16,6 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/natslimit/natslimit/api/internal/apitest"
-	"github.com/natslimit/natslimit/api/internal/wire"
 	"github.com/natslimit/natslimit/limiter"
 )
 
@@ -28,6 +27,7 @@ type stage struct {
 }
 
 type sentRequest struct {
+	op     limiter.Op
 	checks []limiter.Check
 	reply  chan error
 }
@@ -45,8 +45,9 @@ func onStage(t *testing.T, test func(*testing.T, *stage)) {
 		s, over := new(stage), make(chan struct{})
 		defer close(over)
 		s.gatherer = &gatherer{maxPayload: func() int64 { return 1 << 20 }, linger: maxLinger, lines: map[lineName]*line{}}
-		s.exchange = func(_ context.Context, _ wire.Shape, checks []limiter.Check, out []limiter.Outcome) (err error) {
-			r := &sentRequest{checks: slices.Clone(checks), reply: make(chan error)}
+		s.exchange = func(_ context.Context, l *line, c *calls) (err error) {
+			checks, out := c.checks, c.out
+			r := &sentRequest{op: l.name.op, checks: slices.Clone(checks), reply: make(chan error)}
 			s.mu.Lock()
 			s.sent = append(s.sent, r)
 			s.mu.Unlock()
@@ -82,7 +83,7 @@ func pass(d time.Duration) {
 func (s *stage) start(ctx context.Context, check limiter.Check) *call {
 	c := new(call)
 	go func() {
-		c.result, c.err = s.ask(ctx, check)
+		c.result, c.err = s.ask(ctx, limiter.OpAllow, nil, &check)
 		c.over = true
 	}()
 	synctest.Wait()
@@ -91,7 +92,7 @@ func (s *stage) start(ctx context.Context, check limiter.Check) *call {
 
 // occupy sends as many requests as make the inline checks' line busy.
 func (s *stage) occupy() {
-	for range busyChecks {
+	for range busyLineCalls {
 		s.start(context.Background(), limiter.Check{Key: "slow"})
 	}
 }
@@ -122,7 +123,7 @@ func (s *stage) wantSent(t *testing.T, from int, want ...string) {
 
 func TestALoneCallIsSentAtOnce(t *testing.T) {
 	onStage(t, func(t *testing.T, s *stage) {
-		for i := range 2 * busyChecks {
+		for i := range 2 * busyLineCalls {
 			c := s.start(t.Context(), limiter.Check{Key: "a", Cost: 7})
 			s.wantSent(t, i, "a")
 			s.reply(i, nil)
@@ -136,7 +137,7 @@ func TestALoneCallIsSentAtOnce(t *testing.T) {
 func TestAFewCallsDoNotWaitForEachOther(t *testing.T) {
 	onStage(t, func(t *testing.T, s *stage) {
 		s.occupy()
-		s.wantSent(t, 0, slices.Repeat([]string{"slow"}, busyChecks)...)
+		s.wantSent(t, 0, slices.Repeat([]string{"slow"}, busyLineCalls)...)
 	})
 }
 
@@ -151,15 +152,15 @@ func TestCallsThatShareARequestKeepTheirOwnFates(t *testing.T) {
 		bad := s.start(t.Context(), limiter.Check{Key: "bad", Cost: 4})
 		b := s.start(context.Background(), limiter.Check{Key: "b", Cost: 5})
 		cancelEarly()
-		s.wantSent(t, busyChecks)
+		s.wantSent(t, busyLineCalls)
 		s.reply(0, nil)
-		s.wantSent(t, busyChecks, "abandoned a bad b")
+		s.wantSent(t, busyLineCalls, "abandoned a bad b")
 		cancelLate()
 		synctest.Wait()
 		if !errors.Is(unsent.err, context.Canceled) || !errors.Is(abandoned.err, context.Canceled) || a.over {
 			t.Errorf("before the reply: %+v, %+v, %+v", unsent, abandoned, a)
 		}
-		s.reply(busyChecks, nil)
+		s.reply(busyLineCalls, nil)
 		if a.result.Remaining != 3 || a.err != nil || b.result.Remaining != 5 || b.err != nil || bad.err == nil {
 			t.Errorf("after it: %+v, %+v, %+v", a, bad, b)
 		}
@@ -171,9 +172,9 @@ func TestAnUnansweredBatchIsNotSentAgain(t *testing.T) {
 		s.occupy()
 		a, b := s.start(t.Context(), limiter.Check{Key: "a"}), s.start(t.Context(), limiter.Check{Key: "b"})
 		pass(maxLinger)
-		s.reply(busyChecks, ErrUnavailable)
+		s.reply(busyLineCalls, ErrUnavailable)
 		pass(time.Minute)
-		s.wantSent(t, busyChecks, "a b")
+		s.wantSent(t, busyLineCalls, "a b")
 		if !errors.Is(a.err, ErrUnavailable) || !errors.Is(b.err, ErrUnavailable) {
 			t.Errorf("got %+v, %+v", a, b)
 		}
@@ -186,7 +187,7 @@ func TestSlowRequestsHoldUpLaterCallsOnlyBriefly(t *testing.T) {
 		for i := range 5 {
 			s.start(t.Context(), limiter.Check{Key: "a"})
 			pass(maxLinger)
-			s.wantSent(t, busyChecks+i, "a")
+			s.wantSent(t, busyLineCalls+i, "a")
 		}
 	})
 }
@@ -194,13 +195,13 @@ func TestSlowRequestsHoldUpLaterCallsOnlyBriefly(t *testing.T) {
 func TestWhatMayBeStrictTravelsApart(t *testing.T) {
 	onStage(t, func(t *testing.T, s *stage) {
 		checks := []limiter.Check{{Key: "a"}, {Key: "b", Consistency: limiter.Strict}, {Key: "c", Rule: "c"}, {Key: "d", Rule: "d"}}
-		for range busyChecks + 2 {
+		for range busyLineCalls + 2 {
 			for _, check := range checks {
 				s.start(t.Context(), check)
 			}
 		}
 		pass(maxLinger)
-		s.wantSent(t, busyChecks*len(checks), "a a", "b b", "c c", "d d")
+		s.wantSent(t, busyLineCalls*len(checks), "a a", "b b", "c c", "d d")
 	})
 }
 
@@ -209,17 +210,17 @@ func TestCallsTravelAloneWhileAnOwnerIsGone(t *testing.T) {
 		s.occupy()
 		s.start(t.Context(), limiter.Check{Key: "orphan"})
 		pass(maxLinger + slowAnswer)
-		s.reply(busyChecks, nil)
+		s.reply(busyLineCalls, nil)
 		both := func() {
 			s.start(t.Context(), limiter.Check{Key: "a"})
 			s.start(t.Context(), limiter.Check{Key: "b"})
 		}
 		both()
-		s.wantSent(t, busyChecks+1, "a", "b")
+		s.wantSent(t, busyLineCalls+1, "a", "b")
 		pass(caution)
 		both()
 		pass(maxLinger)
-		s.wantSent(t, busyChecks+3, "a b")
+		s.wantSent(t, busyLineCalls+3, "a b")
 	})
 }
 
@@ -234,17 +235,17 @@ func TestABatchThatIsRefusedAsTooLargeIsSplit(t *testing.T) {
 			return calls
 		}
 		calls := four()
-		s.reply(busyChecks, &limiter.Error{Code: limiter.TooLarge})
-		s.wantSent(t, busyChecks+1, "a b", "c d")
-		s.reply(busyChecks+1, nil)
-		s.reply(busyChecks+2, nil)
+		s.reply(busyLineCalls, &limiter.Error{Code: limiter.TooLarge})
+		s.wantSent(t, busyLineCalls+1, "a b", "c d")
+		s.reply(busyLineCalls+1, nil)
+		s.reply(busyLineCalls+2, nil)
 		for i, c := range calls {
 			if !c.over || c.err != nil || c.result.Remaining != int64(i) {
 				t.Errorf("call %d: %+v", i, c)
 			}
 		}
 		four()
-		s.wantSent(t, busyChecks+3, "a b", "c d")
+		s.wantSent(t, busyLineCalls+3, "a b", "c d")
 	})
 }
 
@@ -258,7 +259,7 @@ func TestLinesAreBounded(t *testing.T) {
 		}
 		s.reply(0, nil)
 		s.start(t.Context(), limiter.Check{Rule: "new"})
-		if s.lines[lineName{rule: "new"}] == nil {
+		if s.lines[nameLine(limiter.OpAllow, []limiter.Check{{Rule: "new"}})] == nil {
 			t.Error("an idle line did not make room")
 		}
 	})

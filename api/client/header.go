@@ -5,9 +5,6 @@ import (
 	"sync"
 
 	"github.com/nats-io/nats.go"
-
-	"github.com/natslimit/natslimit/api/internal/wire"
-	"github.com/natslimit/natslimit/limiter"
 )
 
 // emptyHeaders spares an allocation to the calls for which Options.Headers adds nothing.
@@ -25,16 +22,4 @@ func (c *Client) header(ctx context.Context) nats.Header {
 		return nil
 	}
 	return header
-}
-
-// askAllow sends one check to the allow subject, with no fallback. A header describes one call, so a
-// check that has one gets a request of its own. Any other may share a request.
-func (c *Client) askAllow(ctx context.Context, check limiter.Check) (limiter.Result, error) {
-	header := c.header(ctx)
-	if header == nil {
-		return c.allow.ask(ctx, check)
-	}
-	out := make([]limiter.Outcome, 1)
-	err := c.quiet.exchangeInto(ctx, wire.AllowSubject, header, wire.Single, []limiter.Check{check}, out)
-	return only(out, err)
 }

@@ -15,11 +15,12 @@ import (
 //
 // The work is done by then, so the charge is sent even if ctx has ended. Only Options.Timeout bounds it.
 func (c *Client) Charge(ctx context.Context, check limiter.Check) (limiter.Result, error) {
-	return only(c.exchange(context.WithoutCancel(ctx), wire.ChargeSubject, wire.Single, []limiter.Check{check}))
+	return c.ask(context.WithoutCancel(ctx), limiter.OpCharge, &check)
 }
 
 // Reserve is Allow with a Ticket in an allowed result, which stays open for the check's TTL. What
-// FailOpen allows has no ticket.
+// FailOpen allows has no ticket. If ctx ends while the request is under way, the client settles the
+// ticket when it arrives.
 //
 // With a QueueFor it waits for a seat, as [limiter.AwaitSeat] does. A caller that names its own Waiter,
 // and waits for up to limiter.MaxQueueFor, makes just that request, and sends the Leave itself if it gives up.
@@ -27,18 +28,24 @@ func (c *Client) Reserve(ctx context.Context, check limiter.Check) (limiter.Resu
 	if check.QueueFor > limiter.MaxQueueFor || (check.QueueFor > 0 && check.Waiter == "") {
 		return limiter.AwaitSeat(ctx, c, check)
 	}
-	patient := *c
-	patient.opts.Timeout += max(check.QueueFor, 0)
-	return only(patient.decide(ctx, wire.ReserveSubject, wire.Single, []limiter.Check{check}))
+	// A waiter would hold up the calls that travel with it. And it may come back for a ticket that it has missed.
+	if check.Waiter != "" {
+		out, err := c.askApart(ctx, limiter.OpReserve, wire.Single, []limiter.Check{check}, max(check.QueueFor, 0))
+		if err != nil {
+			return limiter.Result{}, err
+		}
+		return out[0].Result, nil
+	}
+	result, err := c.ask(ctx, limiter.OpReserve, &check)
+	if c.fallsBack(err) {
+		return c.opts.Fallback.result(), nil
+	}
+	return result, err
 }
 
 // ReserveAll is AllowAll with a Ticket in each result, if all checks pass.
 func (c *Client) ReserveAll(ctx context.Context, checks []limiter.Check) (limiter.AllResult, error) {
-	out, err := c.decide(ctx, wire.ReserveSubject, wire.All, checks)
-	if err != nil {
-		return limiter.AllResult{}, err
-	}
-	return limiter.Combine(out)
+	return c.askAll(ctx, limiter.OpReserveAll, checks)
 }
 
 // Settle closes a ticket at its real cost, which may be 0 or limiter.AsReserved. It answers like a
@@ -50,7 +57,7 @@ func (c *Client) Settle(ctx context.Context, ticket string, cost int64) (limiter
 	if ticket == "" && c.opts.Fallback == FailOpen {
 		return limiter.Result{Allowed: true, Degraded: true}, nil
 	}
-	return c.askOne(context.WithoutCancel(ctx), wire.SettleSubject, wire.EncodeSettle(ticket, cost), limiter.Result{})
+	return c.ask(context.WithoutCancel(ctx), limiter.OpSettle, &limiter.Check{Ticket: ticket, Cost: cost})
 }
 
 // Renew keeps an open ticket for ttl from now; zero means a minute. It ends with ctx. In all else
@@ -59,7 +66,7 @@ func (c *Client) Renew(ctx context.Context, ticket string, ttl time.Duration) (l
 	if ticket == "" && c.opts.Fallback == FailOpen {
 		return limiter.Result{Allowed: true, Degraded: true}, nil
 	}
-	return c.askOne(ctx, wire.RenewSubject, wire.EncodeRenew(ticket, ttl), limiter.Result{})
+	return c.ask(ctx, limiter.OpRenew, &limiter.Check{Ticket: ticket, TTL: ttl})
 }
 
 // Acquire runs work while it holds the check's units. See [limiter.Acquire].
@@ -69,29 +76,4 @@ func (c *Client) Acquire(ctx context.Context, check limiter.Check, work func(con
 		return fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
 	return err
-}
-
-// amend sends a refund or a reset. An older node does not say how much it gave back. The result then
-// has the amount that the caller put in unknown.
-func (c *Client) amend(ctx context.Context, subject string, check limiter.Check, unknown limiter.Result) (limiter.Result, error) {
-	request, _ := wire.AppendRequest(nil, wire.Single, []limiter.Check{check}) // only several can be too many
-	result, err := c.askOne(ctx, subject, request, unknown)
-	if err == nil && wire.StatesWindow(&check) {
-		result.Window = windowOf(&check, time.Now)
-	}
-	return result, err
-}
-
-// askOne sends a request that has one result. The fields that the reply lacks are those of preset.
-func (c *Client) askOne(ctx context.Context, subject string, request []byte, preset limiter.Result) (limiter.Result, error) {
-	reply, err := c.request(ctx, subject, request)
-	if err != nil {
-		return limiter.Result{}, err
-	}
-	out := []limiter.Outcome{{Result: preset}}
-	err = wire.DecodeReply(reply, wire.Single, out)
-	if errors.Is(err, wire.ErrBadReply) {
-		err = c.unavailable(subject, err)
-	}
-	return only(out, err)
 }

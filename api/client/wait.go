@@ -87,9 +87,7 @@ func (c *Client) backOff(ctx context.Context, check limiter.Check, denial limite
 			return err
 		}
 		if changed := c.hasChanged(ctx, check, denial, due); changed {
-			if c.leases != nil {
-				c.leases.changes.Add(1) // or the remembered denial would answer
-			}
+			c.forgetDenials() // or the remembered denial would answer
 			return nil
 		}
 	}
@@ -104,7 +102,7 @@ func (c *Client) hasChanged(ctx context.Context, check limiter.Check, denial lim
 	cost := check.Cost
 	check.Cost, check.Peek = 0, true
 	check.MaxWait = 0
-	peek, err := c.allow.ask(ctx, check)
+	peek, err := c.quiet.ask(ctx, limiter.OpAllow, &check)
 	if err != nil || peek.Reason == limiter.Unavailable {
 		return false
 	}

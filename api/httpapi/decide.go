@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/natslimit/natslimit/api/internal/dispatch"
 	"github.com/natslimit/natslimit/api/internal/quota"
 	"github.com/natslimit/natslimit/api/internal/wire"
 	"github.com/natslimit/natslimit/api/tracing"
@@ -65,11 +66,8 @@ func (h *Handler) serveChecks(w http.ResponseWriter, r *http.Request, node *limi
 // submit waits for the outcomes of a request's checks, and adds them to span. The error is that of ctx.
 func submit(ctx context.Context, node limiter.OnBehalf, request *wire.Request, span *tracing.Span) ([]limiter.Outcome, error) {
 	out := make([]limiter.Outcome, len(request.Checks))
-	if len(out) == 0 {
-		return out, nil
-	}
 	done := make(chan struct{})
-	decided := node.Submit(request.Submitted(), request.Checks, out, func() { close(done) })
+	decided := dispatch.Submit(node, request, out, func() { close(done) })
 	if !decided {
 		span.Waited()
 		select {
@@ -87,7 +85,7 @@ func submit(ctx context.Context, node limiter.OnBehalf, request *wire.Request, s
 // describe adds the headers of a reply and returns its status. A batch has no one answer, so it is
 // always 200.
 func describe(header http.Header, request *wire.Request, out []limiter.Outcome) int {
-	if request.Shape == wire.Batch {
+	if request.Shape.IsList() {
 		return http.StatusOK
 	}
 	if request.Op != limiter.OpAllow && request.Op != limiter.OpReserve {

@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/micro"
 
+	"github.com/natslimit/natslimit/api/internal/dispatch"
 	"github.com/natslimit/natslimit/api/internal/wire"
 	"github.com/natslimit/natslimit/api/tracing"
 	"github.com/natslimit/natslimit/limiter"
@@ -81,16 +82,13 @@ func (s *Service) answer(e *endpoint, m *nats.Msg) {
 		c.request.Detach()
 		s.grants.listen()
 	}
-	op, checks := c.request.Submitted(), c.request.Checks
-	c.out = slices.Grow(c.out, len(checks))[:len(checks)]
+	checks := len(c.request.Checks)
+	c.out = slices.Grow(c.out, checks)[:checks]
 	var caller *admin.Caller
 	if e.logsCaller {
 		caller = s.callerOf(m)
 	}
-	decided := true
-	if len(checks) > 0 {
-		decided = s.node.For(caller).Submit(op, checks, c.out, c.decidedLater)
-	}
+	decided := dispatch.Submit(s.node.For(caller), &c.request, c.out, c.decidedLater)
 	if decided {
 		c.respond()
 		return

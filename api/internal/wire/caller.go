@@ -12,29 +12,44 @@ import (
 var ErrBadReply = errors.New("the reply is not a natslimit reply")
 
 // AppendRequest appends checks in MessagePack, which carries any key byte for byte. It passes a
-// faulty check on as it is, for the node to name the fault.
+// faulty check on as it is, for the node to name the fault. In the shape Each, every check is a part.
 func AppendRequest(b []byte, shape Shape, checks []limiter.Check) ([]byte, *limiter.Error) {
 	switch {
-	case shape == Batch && len(checks) > limiter.MaxBatch:
+	case shape.IsList() && len(checks) > limiter.MaxBatch:
 		return nil, errBatchTooLarge()
 	case shape == All && len(checks) > limiter.MaxAll:
 		return nil, errAllTooLarge()
 	case shape == All:
 		m := packMap(b)
 		b = packArray(m.name("all"), len(checks))
+	case shape == Each:
+		m := packMap(b)
+		b = packArray(m.name("each"), len(checks))
 	case shape == Batch:
 		b = packArray(b, len(checks))
 	}
-	// Most checks of a batch differ from the last only in their key, and repeat its other bytes.
-	var head, tail []byte
+	var last packedCheck
 	for i := range checks {
-		if i > 0 && onlyKeysDiffer(&checks[i-1], &checks[i]) {
-			b = append(packString(append(b, head...), checks[i].Key), tail...)
-		} else {
-			b, head, tail = packCheck(b, &checks[i])
-		}
+		b = last.appendNext(b, &checks[i])
 	}
 	return b, nil
+}
+
+// packedCheck is a check with its bytes before and after its key. Most checks of a request differ from an
+// earlier one only in their key, and repeat those bytes.
+type packedCheck struct {
+	check      *limiter.Check
+	head, tail []byte
+}
+
+// appendNext appends c, which takes the place of p's check unless only their keys differ.
+func (p *packedCheck) appendNext(b []byte, c *limiter.Check) []byte {
+	if p.check != nil && onlyKeysDiffer(p.check, c) {
+		return append(packString(append(b, p.head...), c.Key), p.tail...)
+	}
+	p.check = c
+	b, p.head, p.tail = packCheck(b, c)
+	return b
 }
 
 func onlyKeysDiffer(a, b *limiter.Check) bool {
@@ -88,22 +103,23 @@ func packCheck(b []byte, c *limiter.Check) (packed, head, tail []byte) {
 	return m.b, m.b[m.head:atKey], m.b[afterKey:]
 }
 
-// EncodeSettle writes the request that settles a ticket. The cost may be limiter.AsReserved.
-func EncodeSettle(ticket string, cost int64) []byte {
-	m := packMap(make([]byte, 0, 32+len(ticket)))
-	m.text("ticket", ticket)
-	if cost != limiter.AsReserved {
-		m.int("cost", cost)
+// AppendTickets appends the request of a settle or a renewal, in the shape Single or Batch. The cost of
+// a settle may be limiter.AsReserved.
+func AppendTickets(b []byte, op limiter.Op, shape Shape, checks []limiter.Check) []byte {
+	if shape == Batch {
+		b = packArray(b, len(checks))
 	}
-	return m.b
-}
-
-// EncodeRenew writes the request that renews a ticket.
-func EncodeRenew(ticket string, ttl time.Duration) []byte {
-	m := packMap(make([]byte, 0, 32+len(ticket)))
-	m.text("ticket", ticket)
-	m.duration("ttl", ttl)
-	return m.b
+	for i := range checks {
+		c := &checks[i]
+		m := packMap(b)
+		m.text("ticket", c.Ticket)
+		if op == limiter.OpSettle && c.Cost != limiter.AsReserved {
+			m.int("cost", c.Cost)
+		}
+		m.duration("ttl", c.TTL)
+		b = m.b
+	}
+	return b
 }
 
 // duration leaves out zero.
@@ -131,7 +147,7 @@ func DecodeReply(data []byte, shape Shape, out []limiter.Outcome) error {
 	complete := false
 	switch {
 	case v.kind == kindArray:
-		complete = shape == Batch && readOutcomes(s, v, out)
+		complete = shape.IsList() && readOutcomes(s, v, out)
 	case shape == All:
 		readOutcome(s, v, &top, func(results value) { complete = readOutcomes(s, results, out) })
 	default:

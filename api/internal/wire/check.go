@@ -35,29 +35,32 @@ const (
 	fieldLeave
 	fieldTicket
 	fieldAll
+	fieldEach
 
 	// Subtracting one field from a later one gives all from the first up to, but not including, the later.
 	inlineFields = fieldTTL - fieldLimit
 	checkFields  = fieldTTL - fieldKey
-	queueFields  = fieldQueueFor | fieldWaiter | fieldHolder | fieldLeave
+	// shapeFields hold other checks, and are no part of one.
+	shapeFields = fieldAll | fieldEach
+	queueFields = fieldQueueFor | fieldWaiter | fieldHolder | fieldLeave
 )
 
 // fieldsOf returns the fields that the elements of an operation's request may have.
 func fieldsOf(op limiter.Op) fields {
 	switch op {
 	case limiter.OpSettle:
-		return fieldTicket | fieldCost
+		return fieldTicket | fieldCost | fieldEach
 	case limiter.OpRenew:
-		return fieldTicket | fieldTTL
+		return fieldTicket | fieldTTL | fieldEach
 	case limiter.OpReserve:
-		return checkFields | fieldTTL | fieldMaxWait | queueFields | fieldAll
+		return checkFields | fieldTTL | fieldMaxWait | queueFields | shapeFields
 	}
-	return checkFields | fieldTTL | fieldMaxWait | fieldAll // the node refuses those that do not suit
+	return checkFields | fieldTTL | fieldMaxWait | shapeFields // the node refuses those that do not suit
 }
 
 var fieldNames = []string{
 	"key", "rule", "cost", "plan", "anchor", "limit", "window", "algorithm", "burst", "calendar", "timezone", "consistency",
-	"ttl", "max_wait", "queue_for", "waiter", "holder", "leave", "ticket", "all",
+	"ttl", "max_wait", "queue_for", "waiter", "holder", "leave", "ticket", "all", "each",
 }
 
 // String names the first field of the set.
@@ -112,15 +115,15 @@ func (d *draft) set(name string, v value, last *lastWindow) {
 	switch {
 	case d.err != nil:
 	case f == 0:
-		d.err = badRequest("unknown field %.40q; this request has %s", name, (d.known &^ fieldAll).list())
+		d.err = badRequest("unknown field %.40q; this request has %s", name, (d.known &^ shapeFields).list())
 	case f&queueFields&^d.known != 0:
 		d.err = badRequest("%s belongs in a reserve of a concurrency limit", f)
 	case f&d.known == 0:
-		d.err = badRequest("%s has no meaning here; this request has %s", f, (d.known &^ fieldAll).list())
+		d.err = badRequest("%s has no meaning here; this request has %s", f, (d.known &^ shapeFields).list())
 	case d.seen&f != 0:
 		d.err = badRequest("%s is given twice; give it once", f)
 	case v.kind == kindNull:
-	case v.kind == kindString && v.text == "" && f&(fieldCost|fieldLimit|fieldBurst|fieldLeave|fieldAll) == 0:
+	case v.kind == kindString && v.text == "" && f&(fieldCost|fieldLimit|fieldBurst|fieldLeave|shapeFields) == 0:
 		// Like null, an empty string leaves a field of text unset.
 	default:
 		d.given |= f
@@ -173,6 +176,8 @@ func (d *draft) assign(f fields, v value, last *lastWindow) {
 		c.Leave = d.flag(f, v)
 	case fieldTicket:
 		c.Ticket = d.text(f, v)
+	case fieldEach:
+		d.err = badRequest(`each must be an array and the whole request, as in {"each": [check, {"all": [check, ...]}, ...]}`)
 	default:
 		d.err = badRequest(`all must be an array of checks and the whole request, as in {"all": [check, ...]}`)
 	}

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/natslimit/natslimit/limiter"
 )
@@ -18,12 +19,31 @@ const MaxResultBytes = 230
 func (r *Request) ReplyBytes() int {
 	// A ticket spells out, in Base64, its key and up to this many bytes more.
 	const ticketTerms = 300
-	size := r.Len() * MaxResultBytes
+	size := r.Len()*MaxResultBytes + len(r.Parts)*allReplyBytes
 	if r.onTickets() {
 		size += r.Len() * len(`,"settled":false`)
 	}
 	for i := 0; r.Op == limiter.OpReserve && i < len(r.Checks); i++ {
 		size += len(`,"ticket":"","lease_ms":31622400000`) + base64.RawURLEncoding.EncodedLen(ticketTerms+len(r.Checks[i].Key))
+	}
+	return size
+}
+
+// MostReplyBytes bounds the reply to checks in a request of any shape, but for the messages of errors. It
+// is for a sender, who must reckon with any rule having several limits.
+func MostReplyBytes(op limiter.Op, checks []limiter.Check) int {
+	r := Request{Op: op, Checks: checks}
+	if op == limiter.OpReserveAll {
+		r.Op = limiter.OpReserve
+	}
+	size := r.ReplyBytes()
+	for i := range checks {
+		if checks[i].Rule != "" || checks[i].Ticket != "" {
+			size += limiter.MaxLimits * MaxResultBytes
+		}
+	}
+	if op != limiter.OpAllow {
+		size += len(checks) * allReplyBytes
 	}
 	return size
 }
@@ -47,11 +67,16 @@ func StatusCode(code limiter.Code) int {
 // Refusal returns the error that answers the whole request, given the outcomes of its Checks.
 // A batch has none: its errors stand in their places.
 func (r *Request) Refusal(out []limiter.Outcome) *limiter.Error {
-	if r.Shape != Batch {
-		for i := range out {
-			if out[i].Err != nil {
-				return out[i].Err
-			}
+	if r.Shape.IsList() {
+		return nil
+	}
+	return firstError(out)
+}
+
+func firstError(out []limiter.Outcome) *limiter.Error {
+	for i := range out {
+		if out[i].Err != nil {
+			return out[i].Err
 		}
 	}
 	return nil
@@ -62,36 +87,74 @@ func (r *Request) AppendReply(b []byte, out []limiter.Outcome) []byte {
 	switch r.Shape {
 	case Single:
 		return r.appendOutcome(b, out, 0)
-	case Batch:
-		return r.appendArray(b, out)
+	case All:
+		return r.appendAll(b, out, 0, len(out))
 	}
-	all, _ := limiter.Combine(out)
-	if r.Format == MessagePack {
-		m := packMap(b)
-		m.bool("allowed", all.Allowed)
-		m.int("retry_after_ms", all.RetryAfter.Milliseconds())
-		return r.appendArray(m.name("results"), out)
-	}
-	b = strconv.AppendBool(append(b, `{"allowed":`...), all.Allowed)
-	b = appendInt(append(b, `,"retry_after_ms":`...), all.RetryAfter.Milliseconds())
-	return append(r.appendArray(append(b, `,"results":`...), out), '}')
+	return r.appendList(b, out)
 }
 
-func (r *Request) appendArray(b []byte, out []limiter.Outcome) []byte {
+// appendAll appends the reply to the all-or-none request that has Checks[from:to].
+func (r *Request) appendAll(b []byte, out []limiter.Outcome, from, to int) []byte {
+	allowed, retryAfter := sumUp(out[from:to])
 	if r.Format == MessagePack {
-		b = packArray(b, r.Len())
+		m := packMap(b)
+		m.bool("allowed", allowed)
+		m.int("retry_after_ms", retryAfter.Milliseconds())
+		b = packArray(m.name("results"), to-from)
+		for i := from; i < to; i++ {
+			b = r.appendOutcome(b, out, i)
+		}
+		return b
+	}
+	b = strconv.AppendBool(append(b, `{"allowed":`...), allowed)
+	b = appendInt(append(b, `,"retry_after_ms":`...), retryAfter.Milliseconds())
+	b = append(b, `,"results":[`...)
+	for i := from; i < to; i++ {
+		if i > from {
+			b = append(b, ',')
+		}
+		b = r.appendOutcome(b, out, i)
+	}
+	return append(b, "]}"...)
+}
+
+// sumUp is limiter.Combine without its copy of the results.
+func sumUp(out []limiter.Outcome) (allowed bool, retryAfter time.Duration) {
+	allowed = true
+	for i := range out {
+		allowed = allowed && out[i].Allowed
+		if retryAfter == limiter.Never || out[i].RetryAfter == limiter.Never {
+			retryAfter = limiter.Never
+		} else {
+			retryAfter = max(retryAfter, out[i].RetryAfter)
+		}
+	}
+	return allowed, retryAfter
+}
+
+// appendList appends the reply to a batch, or to each.
+func (r *Request) appendList(b []byte, out []limiter.Outcome) []byte {
+	length := r.Len()
+	if r.Shape == Each {
+		length = len(r.Parts) + len(r.Faults)
+	}
+	if r.Format == MessagePack {
+		b = packArray(b, length)
 	} else {
 		b = append(b, '[')
 	}
 	faults := 0
-	for i := range r.Len() {
+	for i := range length {
 		if i > 0 && r.Format == JSON {
 			b = append(b, ',')
 		}
-		if faults < len(r.Faults) && r.Faults[faults].Index == i {
+		switch {
+		case faults < len(r.Faults) && r.Faults[faults].Index == i:
 			b = AppendError(b, r.Format, r.Faults[faults].Err)
 			faults++
-		} else {
+		case r.Shape == Each:
+			b = r.appendPart(b, out, r.Parts[i-faults])
+		default:
 			b = r.appendOutcome(b, out, i-faults)
 		}
 	}

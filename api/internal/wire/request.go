@@ -15,7 +15,22 @@ const (
 	Single Shape = iota // one check
 	Batch               // an array of checks, each on its own
 	All                 // checks charged together or not at all
+	Each                // several requests of the shapes Single and All
 )
+
+// Op returns what the node is to carry out on checks of this shape that came on the subject of op.
+func (s Shape) Op(op limiter.Op) limiter.Op {
+	switch {
+	case s != All:
+		return op
+	case op == limiter.OpReserve:
+		return limiter.OpReserveAll
+	}
+	return limiter.OpAllowAll
+}
+
+// IsList reports whether the reply is an array, in which every error stands in the place of what it refuses.
+func (s Shape) IsList() bool { return s == Batch || s == Each }
 
 // Request is a decoded request. Reusing one saves every allocation.
 type Request struct {
@@ -25,12 +40,14 @@ type Request struct {
 	Shape  Shape
 	// Checks holds the well-formed checks in order.
 	Checks []limiter.Check
-	// Faults holds the other elements of a batch in order.
+	// Parts divides Checks, if the shape is Each.
+	Parts []Part
+	// Faults holds the other elements of a batch, or of each, in order.
 	Faults []Fault
 
 	scanners scanners
 	last     lastWindow
-	// beside takes the fields that wrongly stand next to "all", so that they overwrite no check.
+	// beside takes the fields that wrongly stand next to "all" or "each", so that they overwrite no check.
 	beside limiter.Check
 	// atKey is the input that was left just before the last key's value, and afterKey just after it.
 	atKey, afterKey string
@@ -42,14 +59,14 @@ type Fault struct {
 	Err   *limiter.Error
 }
 
-// Len is the number of replies that the request calls for.
+// Len is the number of results and errors that the request calls for.
 func (r *Request) Len() int { return len(r.Checks) + len(r.Faults) }
 
 // Reset drops every reference to the decoded data.
 func (r *Request) Reset() {
 	clear(r.Checks)
 	clear(r.Faults)
-	*r = Request{Op: r.Op, Checks: r.Checks[:0], Faults: r.Faults[:0]}
+	*r = Request{Op: r.Op, Checks: r.Checks[:0], Parts: r.Parts[:0], Faults: r.Faults[:0]}
 }
 
 // Decode replaces r with the request in data. Format is set even when it fails. The strings of the
@@ -68,7 +85,7 @@ func (r *Request) Decode(data []byte) *limiter.Error {
 	if v := s.value(); v.kind == kindArray {
 		err = r.readBatch(s, v)
 	} else {
-		err = r.readCheck(s, v, true)
+		err = r.readCheck(s, v, shapeFields)
 	}
 	if err != nil && err.Code == limiter.TooLarge {
 		return err // reading stopped at the bound
@@ -93,7 +110,7 @@ func (r *Request) example() string {
 
 func (r *Request) vetShape() *limiter.Error {
 	switch {
-	case r.Shape == Single:
+	case r.Shape == Single || r.Shape == Each:
 	case r.Op == limiter.OpRefund:
 		return badRequest("refund takes one check; send each in a request of its own")
 	case r.Op == limiter.OpReset:
@@ -102,17 +119,6 @@ func (r *Request) vetShape() *limiter.Error {
 		return badRequest("charge denies nothing, so it has no all; send the checks as an array")
 	}
 	return nil
-}
-
-// Submitted returns the operation that the node is to carry out on Checks.
-func (r *Request) Submitted() limiter.Op {
-	switch {
-	case r.Shape != All:
-		return r.Op
-	case r.Op == limiter.OpReserve:
-		return limiter.OpReserveAll
-	}
-	return limiter.OpAllowAll
 }
 
 func (r *Request) readBatch(s scanner, array value) *limiter.Error {
@@ -126,7 +132,7 @@ func (r *Request) readBatch(s scanner, array value) *limiter.Error {
 		if key, ok := last.match(s, start); ok {
 			r.Checks = append(r.Checks, r.Checks[len(r.Checks)-1])
 			r.Checks[len(r.Checks)-1].Key = key
-		} else if err := r.readCheck(s, s.value(), false); err != nil {
+		} else if err := r.readCheck(s, s.value(), 0); err != nil {
 			r.Faults = append(r.Faults, Fault{Index: int(i), Err: err})
 		} else if end := s.rest(); !r.onTickets() {
 			last = pattern{head: start[:len(start)-len(r.atKey)], tail: r.afterKey[:len(r.afterKey)-len(end)]}
@@ -156,8 +162,9 @@ func (p *pattern) match(s scanner, rest string) (key string, ok bool) {
 	return v.text, true
 }
 
-// readCheck reads all of v, and adds it to Checks if it is one. Only the top object may hold "all".
-func (r *Request) readCheck(s scanner, v value, top bool) *limiter.Error {
+// readCheck reads all of v, and adds it to Checks if it is one. In place of a check's fields, v may
+// have one of the fields in shapes, whose checks are then added.
+func (r *Request) readCheck(s scanner, v value, shapes fields) *limiter.Error {
 	if v.kind != kindMap {
 		skip(s, v)
 		return badRequest("a check must be an object like %s, not %s", r.example(), v.describe())
@@ -165,6 +172,7 @@ func (r *Request) readCheck(s scanner, v value, top bool) *limiter.Error {
 	n := len(r.Checks)
 	r.Checks = append(r.Checks, limiter.Check{})
 	d := draft{check: &r.Checks[n], known: fieldsOf(r.Op)}
+	var holder fields // the field of shapes that v has
 	for i, length := int64(0), v.n; ; i++ {
 		name, ok := s.field(i, length)
 		if !ok {
@@ -178,13 +186,20 @@ func (r *Request) readCheck(s scanner, v value, top bool) *limiter.Error {
 		} else {
 			v = s.value()
 		}
-		isAll := top && name == "all" && v.kind == kindArray
 		stillOpen := d.known &^ d.seen // the fields that may yet come
-		if isAll && d.err == nil && stillOpen&fieldAll != 0 {
+		mayHold := v.kind == kindArray && holder == 0 && d.err == nil
+		if mayHold && fieldNamed(name)&shapes&stillOpen != 0 {
 			// From here on d only notes the fields that stand beside the array.
+			holder = fieldNamed(name)
 			d.check = &r.beside
-			d.seen |= fieldAll
-			d.err = r.readAll(s, v)
+			d.seen |= holder
+			r.Checks[n] = limiter.Check{}
+			r.Checks = r.Checks[:n]
+			if holder == fieldAll {
+				d.err = r.readAll(s, v)
+			} else {
+				d.err = r.readEach(s, v)
+			}
 			if d.err != nil && d.err.Code == limiter.TooLarge {
 				return d.err
 			}
@@ -193,9 +208,9 @@ func (r *Request) readCheck(s scanner, v value, top bool) *limiter.Error {
 		d.set(name, v, &r.last)
 		skip(s, v)
 	}
-	if top && r.Shape == All {
+	if holder != 0 {
 		if d.err == nil && d.given != 0 {
-			return badRequest("all excludes %s; put it inside each check", d.given)
+			return badRequest("%s excludes %s; put it inside each check", holder, d.given)
 		}
 		return d.err
 	}
@@ -207,20 +222,20 @@ func (r *Request) readCheck(s scanner, v value, top bool) *limiter.Error {
 	return err
 }
 
-// readAll replaces Checks with those of an all-or-none request, and returns their first fault.
+// readAll adds the checks of an all-or-none request, and returns their first fault.
 func (r *Request) readAll(s scanner, array value) *limiter.Error {
-	clear(r.Checks)
-	r.Shape, r.Checks = All, r.Checks[:0]
+	r.Shape = All
+	before := len(r.Checks)
 	var first *limiter.Error
 	for i := int64(0); s.element(i, array.n); i++ {
 		if i == limiter.MaxAll {
 			return errAllTooLarge()
 		}
-		if err := r.readCheck(s, s.value(), false); err != nil && first == nil {
+		if err := r.readCheck(s, s.value(), 0); err != nil && first == nil {
 			first = &limiter.Error{Code: err.Code, Message: fmt.Sprintf("all[%d]: %s", i, err.Message)}
 		}
 	}
-	if first == nil && len(r.Checks) == 0 {
+	if first == nil && len(r.Checks) == before {
 		return badRequest("all is empty; give it 1 to %d checks", limiter.MaxAll)
 	}
 	return first

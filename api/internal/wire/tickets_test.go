@@ -132,11 +132,8 @@ func FuzzEveryOperationReadsWhatItsCallerWrites(f *testing.F) {
 		canonical(t, r.Format, r.AppendReply(nil, make([]limiter.Outcome, len(r.Checks))))
 		for _, check := range r.Checks {
 			encoded, _ := AppendRequest(nil, Single, []limiter.Check{check})
-			switch r.Op {
-			case limiter.OpSettle:
-				encoded = EncodeSettle(check.Ticket, check.Cost)
-			case limiter.OpRenew:
-				encoded = EncodeRenew(check.Ticket, check.TTL)
+			if r.onTickets() {
+				encoded = AppendTickets(nil, r.Op, Single, []limiter.Check{check})
 			}
 			if err := again.Decode(encoded); err != nil || !reflect.DeepEqual(again.Checks, []limiter.Check{check}) {
 				t.Fatalf("%+v came back as %+v, %v", check, again.Checks, err)

@@ -31,5 +31,5 @@ func (r *Request) Detach() {
 			*text = strings.Clone(*text)
 		}
 	}
-	*r = Request{Op: r.Op, Format: r.Format, Shape: r.Shape, Checks: r.Checks, Faults: r.Faults}
+	*r = Request{Op: r.Op, Format: r.Format, Shape: r.Shape, Checks: r.Checks, Parts: r.Parts, Faults: r.Faults}
 }

@@ -30,6 +30,16 @@ const (
 	StatusSubject  = ".admin.status"
 )
 
+// SubjectOf returns the subject that takes an operation.
+func SubjectOf(op limiter.Op) string {
+	return [...]string{
+		limiter.OpAllow: AllowSubject, limiter.OpAllowAll: AllowSubject,
+		limiter.OpReserve: ReserveSubject, limiter.OpReserveAll: ReserveSubject,
+		limiter.OpSettle: SettleSubject, limiter.OpRenew: RenewSubject,
+		limiter.OpCharge: ChargeSubject, limiter.OpRefund: RefundSubject, limiter.OpReset: ResetSubject,
+	}[op]
+}
+
 // Format is an encoding of the protocol.
 type Format uint8
 

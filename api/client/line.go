@@ -1,0 +1,105 @@
+package client
+
+import (
+	"slices"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/natslimit/natslimit/api/internal/wire"
+	"github.com/natslimit/natslimit/limiter"
+)
+
+// lineName says which calls may travel in one batch, and where to. A reply waits for its slowest check,
+// and the client cannot tell which rules are strict, and so slow. Each rule therefore has a line of its own.
+type lineName struct {
+	op limiter.Op
+	// subject follows the prefix.
+	subject string
+	// rule names the rules of a call's checks, or else the kind of its ticket.
+	rule   string
+	strict bool
+}
+
+// nameLine returns the name of the line for a call.
+func nameLine(op limiter.Op, checks []limiter.Check) lineName {
+	name := lineName{op: op, subject: wire.SubjectOf(op)}
+	for i := range checks {
+		name.rule += checks[i].Rule + ticketKind(checks[i].Ticket)
+		name.strict = name.strict || checks[i].Consistency == limiter.Strict
+	}
+	return name
+}
+
+// ticketKind returns the start of a ticket, which spells its format and whether its limit is strict.
+func ticketKind(ticket string) string { return ticket[:min(len(ticket), 2)] }
+
+// isAll reports whether the calls of an operation are all-or-none requests.
+func isAll(op limiter.Op) bool { return op == limiter.OpAllowAll || op == limiter.OpReserveAll }
+
+// reserves reports whether the calls of an operation open tickets.
+func reserves(op limiter.Op) bool { return op == limiter.OpReserve || op == limiter.OpReserveAll }
+
+// mayShare reports whether a call may travel with others. One that will be refused for its size must
+// not make a whole batch too large.
+func mayShare(checks []limiter.Check) bool {
+	hasLongKey := slices.ContainsFunc(checks, func(c limiter.Check) bool { return len(c.Key) > limiter.MaxKeyBytes })
+	return len(checks) > 0 && len(checks) <= limiter.MaxAll && !hasLongKey
+}
+
+// line is the traffic of calls that may share a batch. The gatherer's lock guards all but its name and header.
+type line struct {
+	name lineName
+	// header is set only on a line that was made for one call.
+	header nats.Header
+
+	unanswered int    // calls
+	open       *batch // takes calls; nil if none waits
+	lastSize   int    // of the last batch
+	// Until cautiousUntil, a batch takes at most cautiousSize calls.
+	cautiousSize  int
+	cautiousUntil time.Time
+}
+
+// shape returns the shape of a request with a number of the line's calls.
+func (l *line) shape(calls int) wire.Shape {
+	op := l.name.op
+	switch {
+	case calls == 1 && isAll(op):
+		return wire.All
+	case calls == 1:
+		return wire.Single
+	case isAll(op) || op == limiter.OpRefund || op == limiter.OpReset:
+		return wire.Each
+	}
+	return wire.Batch
+}
+
+// sendsAlone reports whether the line's next call would gain nothing from a batch.
+func (l *line) sendsAlone() bool {
+	if l.open != nil {
+		return false
+	}
+	// If the last batch had several calls, their callers are likely to be back in a moment.
+	idle := l.unanswered == 0 && l.lastSize <= 1
+	return idle || l.room() == 1
+}
+
+// room returns how many calls the line's next batch may take.
+func (l *line) room() int {
+	if l.cautiousSize > 0 && time.Now().Before(l.cautiousUntil) {
+		return l.cautiousSize
+	}
+	l.cautiousSize = 0
+	return maxGathered
+}
+
+// close takes the open batch off the line. The caller must deliver it.
+func (l *line) close() {
+	if l.open.timer != nil {
+		l.open.timer.Stop()
+	}
+	l.lastSize = l.open.len()
+	l.open = nil
+	l.unanswered += l.lastSize
+}
