@@ -193,12 +193,11 @@ func FuzzAScopeHasOneName(f *testing.F) {
 		if !scope.Kind.calendar() {
 			return
 		}
-		usual := scope.WithAnchor(0)
-		if got := usual.WithAnchor(scope.Anchor).Name(); got != name && len(name) < 250 {
-			t.Errorf("%q became %q", name, got)
-		}
-		if made, _ := NewLimitScope(scope.Rule, scope.LimitName, usual.Shape); made.Home("k") != scope.Home("k") {
-			t.Errorf("%q has another home without its anchor", name)
+		// A check and a peer's entry come by their scopes in different ways, and must find the same counter.
+		usual, _ := NewLimitScope(scope.Rule, scope.LimitName, Shape{Kind: scope.Kind, Zone: scope.Zone})
+		moved := usual.WithAnchor(scope.Anchor)
+		if moved.Scope != scope.Scope || moved.Home("k") != scope.Home("k") {
+			t.Errorf("%q is %+v when it is parsed, and %+v when it is made by WithAnchor", name, scope.Scope, moved.Scope)
 		}
 	})
 }
