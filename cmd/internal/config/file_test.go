@@ -177,6 +177,9 @@ func TestAllProblemsComeTogetherInTheOrderOfTheFile(t *testing.T) {
 }
 
 func FuzzAnyFileGivesAConfigOrAnError(f *testing.F) {
+	for name, text := range samePlans {
+		f.Add(name, []byte(text))
+	}
 	for name, text := range sameConfig {
 		f.Add(name, []byte(text))
 	}
