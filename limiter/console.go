@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/natslimit/natslimit/fabric"
+	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/count/tally"
 	"github.com/natslimit/natslimit/limiter/internal/host/operator"
 	"github.com/natslimit/natslimit/limiter/internal/host/override"
@@ -36,18 +37,19 @@ func (n *Node) openConsole() {
 		Astray: func() bool { return e.Status().Members[0].State == "astray" },
 	}
 	n.console = operator.New(operator.Config{
-		Table:        e.table,
-		Scopes:       &e.scopes,
-		Strict:       finder,
-		Tallies:      &e.book,
-		Overrides:    overrides,
-		Survey:       survey,
-		Log:          e.log,
-		Rules:        func() *override.Rules { return &e.rules.Load().set },
-		Members:      n.liveMembers,
-		RanSince:     n.ranSince,
-		Now:          e.clock.now,
-		OwnerTimeout: e.roster.OwnerTimeout,
+		Table:         e.table,
+		Scopes:        &e.scopes,
+		Strict:        finder,
+		Tallies:       &e.book,
+		Overrides:     overrides,
+		Survey:        survey,
+		Log:           e.log,
+		Rules:         func() *override.Rules { return &e.rules.Load().set },
+		Members:       n.liveMembers,
+		AnyLacksPlans: n.anyLacksPlans,
+		RanSince:      n.ranSince,
+		Now:           e.clock.now,
+		OwnerTimeout:  e.roster.OwnerTimeout,
 	})
 	n.SetRules(e.cfg.Rules)
 }
@@ -66,6 +68,13 @@ func (n *Node) ranSince(node membership.ID, since int64) bool {
 	n.engine.mu.Lock()
 	defer n.engine.mu.Unlock()
 	return n.engine.roster.RanSince(node, since)
+}
+
+// anyLacksPlans asks the roster as ranSince does.
+func (n *Node) anyLacksPlans() bool {
+	n.engine.mu.Lock()
+	defer n.engine.mu.Unlock()
+	return n.engine.roster.AnyUnable(frame.Planning)
 }
 
 // startConsole runs the console in the background. stop returns once it has ended.

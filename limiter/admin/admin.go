@@ -223,9 +223,16 @@ type Override struct {
 }
 
 // Cursor returns the Query.After that goes on after this override.
-func (o *Override) Cursor() string { return hex.EncodeToString([]byte(o.Rule + "\x00" + o.Key)) }
+func (o *Override) Cursor() string {
+	// The key comes last, since it alone may have any byte.
+	names := o.Rule
+	if o.Name != "" {
+		names += "\x01" + o.Name
+	}
+	return hex.EncodeToString([]byte(names + "\x00" + o.Key))
+}
 
-// Overrides lists overrides set at run time, by rule and key.
+// Overrides lists overrides set at run time, by rule, key and name.
 type Overrides struct {
 	Overrides []Override `json:"overrides"`
 	// Next, if the list is truncated, is the Query.After that goes on with it.
@@ -237,7 +244,8 @@ type Overrides struct {
 type Change struct {
 	Rule, Key string
 	// Plan puts the key on one of the rule's plans, in place of a limit. Under a rule with several limits,
-	// Name says which of them gets the limit.
+	// Name says which of them gets the limit. Without a Name, only Unlimited or a Limit of zero applies to them all.
+	// A key has one override for each Name, and one without.
 	Plan, Name string
 	// Limit of zero denies everything. Burst is the capacity of a token bucket; zero means Limit.
 	Limit, Burst int64
@@ -246,7 +254,8 @@ type Change struct {
 	// one. Zero makes this the standing override, and ends any timed one.
 	For  time.Duration
 	Note string
-	// Delete ends the timed and the standing override alike. It excludes all but Rule and Key.
+	// Delete ends the timed and the standing override alike. It excludes all but Rule, Key, and one of Name and
+	// Plan. With a Name or a Plan it ends only the override that has it, and otherwise all of the key's.
 	Delete bool
 }
 
@@ -262,6 +271,8 @@ type Result struct {
 	// Before and After are nil where there was or is no override, and if the reply had no room for them.
 	Before *Override `json:"before,omitempty"`
 	After  *Override `json:"after,omitempty"`
+	// Others counts the overrides that a deletion ended beside Before, each of which was for one limit.
+	Others int `json:"others,omitempty"`
 	// Error is set if the change was refused or, with the code "unavailable", not confirmed by JetStream.
 	Error *Fault `json:"error,omitempty"`
 }

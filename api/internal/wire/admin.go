@@ -34,7 +34,7 @@ var verbFields = map[Verb][]string{
 	Inspect:   {"key", "match", "rule", "count"},
 	Top:       {"key", "match", "rule", "count"},
 	Overrides: {"key", "match", "rule", "count", "after"},
-	Override:  {"key", "rule", "limit", "unlimited", "burst", "for", "note", "delete"},
+	Override:  {"key", "rule", "plan", "name", "limit", "unlimited", "burst", "for", "note", "delete"},
 }
 
 // AdminRequest is a decoded request of an operator. Its strings are its own.
@@ -153,6 +153,10 @@ func (f *form) assign(name string, v value) {
 		c.Burst = f.units(name, v, 1)
 	case "for":
 		c.For = f.duration(v)
+	case "name":
+		c.Name = f.text(name, v)
+	case "plan":
+		c.Plan = f.text(name, v)
 	case "note":
 		c.Note = f.text(name, v)
 	case "unlimited":
@@ -201,14 +205,18 @@ func (f *form) finish(r *AdminRequest) *limiter.Error {
 		r.Query = f.query
 	case f.hasLimit && (c.Unlimited || c.Delete):
 		return badRequest("limit excludes unlimited and delete; keep one")
-	case !f.hasLimit && !c.Unlimited && !c.Delete:
-		return badRequest("limit is missing; give one, or set unlimited or delete to true")
+	case f.hasLimit && c.Plan != "":
+		return badRequest("limit excludes plan; keep one")
+	case !f.hasLimit && needsLimit(&c):
+		return badRequest("limit is missing; give one or a plan, or set unlimited or delete to true")
 	default:
 		c.Key, c.Rule = f.query.Key, f.query.Rule
 		r.Changes = append(r.Changes, c)
 	}
 	return nil
 }
+
+func needsLimit(c *admin.Change) bool { return !c.Unlimited && !c.Delete && c.Plan == "" }
 
 // EncodeQuery writes a query in MessagePack.
 func EncodeQuery(q admin.Query) []byte {
@@ -232,10 +240,12 @@ func EncodeChanges(shape Shape, changes []admin.Change) (b []byte) {
 		m := packMap(b)
 		m.text("key", c.Key)
 		m.text("rule", c.Rule)
+		m.text("plan", c.Plan)
+		m.text("name", c.Name)
 		m.text("note", c.Note)
 		m.bool("unlimited", c.Unlimited)
 		m.bool("delete", c.Delete)
-		if c.Limit != 0 || (!c.Unlimited && !c.Delete) {
+		if c.Limit != 0 || needsLimit(&c) {
 			m.int("limit", c.Limit)
 		}
 		if c.Burst != 0 {

@@ -159,6 +159,9 @@ func (f *fileReader) readPlans(rule *origin, list *document.Node) (plans []limit
 		plans = append(plans, plan)
 		rule.add("plans", o)
 	}
+	if list.Kind != document.List || len(plans) != len(list.Items) {
+		rule.refused = append(rule.refused, "plans")
+	}
 	return plans
 }
 

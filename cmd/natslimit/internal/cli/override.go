@@ -30,12 +30,15 @@ func (p Process) overrideCommand() *cobra.Command {
 
 func (p Process) overrideSetCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "set KEY --rule NAME (--limit N | --unlimited)",
-		Short: "Set the limit of a key, pattern or network",
+		Use:   "set KEY --rule NAME (--limit N | --unlimited | --plan PLAN)",
+		Short: "Set the limit or the plan of a key, pattern or network",
 		Long: "Set the limit of a key, of a pattern with *, or of an IP network. What was spent stays spent, and a block stays.\n" +
+			"Under a rule with several limits, --name says which is meant. Without it, --unlimited and --limit 0 apply to all.\n" +
 			"The exit status is 1 if it was stored, but some node has not put it in force.",
 		Example: `  natslimit override set tenant:7 --rule api --limit 500 --for 1h --note "import, ticket 4711"
-  natslimit override set 10.0.0.0/8 --rule api --unlimited`,
+  natslimit override set 10.0.0.0/8 --rule api --unlimited
+  natslimit override set acme --rule api --plan pro --for 14d
+  natslimit override set acme --rule api --name monthly --limit 5000`,
 	}
 	change := p.changing(cmd)
 	flags := cmd.Flags()
@@ -43,7 +46,9 @@ func (p Process) overrideSetCommand() *cobra.Command {
 		change.Limit, err = config.ParseUnits(s, 0)
 		return err
 	})
-	flags.BoolVar(&change.Unlimited, "unlimited", false, "allow everything, and count nothing")
+	flags.BoolVar(&change.Unlimited, "unlimited", false, "allow everything, and count only what a limit keeps as usage")
+	flags.Func("plan", "put the key on `PLAN`, whatever plan its checks name", notEmpty(&change.Plan))
+	flags.Func("name", "change only the rule's limit with this `NAME`", notEmpty(&change.Name))
 	flags.Func("burst", "let a token bucket hold `N` units; the limit by default", func(s string) (err error) {
 		change.Burst, err = config.ParseUnits(s, 1)
 		return err
@@ -57,21 +62,40 @@ func (p Process) overrideSetCommand() *cobra.Command {
 	})
 	flags.StringVar(&change.Note, "note", "", "`TEXT` that says why")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
-		if flags.Changed("limit") == change.Unlimited {
-			return errors.New("give one of --limit and --unlimited")
+		hasLimit := flags.Changed("limit")
+		hasNumbers := hasLimit || change.Unlimited || change.Burst != 0
+		switch {
+		case change.Plan != "" && (hasNumbers || change.Name != ""):
+			return errors.New("--plan excludes --name, --limit, --burst and --unlimited; set those in a second command")
+		case change.Plan == "" && hasLimit == change.Unlimited:
+			return errors.New("give one of --limit and --unlimited, or --plan")
 		}
 		return nil
 	}
 	return cmd
 }
 
+// notEmpty reads a flag that widens the change if it is left out. An unset shell variable must not do that.
+func notEmpty(field *string) func(string) error {
+	return func(s string) error {
+		if s == "" {
+			return errors.New("it is empty; give a name, or leave the flag out")
+		}
+		*field = s
+		return nil
+	}
+}
+
 func (p Process) overrideDeleteCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "delete KEY --rule NAME",
 		Short:   "End a key's overrides that were set at run time, the timed and the standing one",
-		Example: "  natslimit override delete tenant:7 --rule api",
+		Example: "  natslimit override delete tenant:7 --rule api\n  natslimit override delete acme --rule api --name monthly",
 	}
-	p.changing(cmd).Delete = true
+	change := p.changing(cmd)
+	change.Delete = true
+	cmd.Flags().Func("name", "end only the override of the rule's limit with this `NAME`", notEmpty(&change.Name))
+	cmd.Flags().Func("plan", "end only the override that puts the key on `PLAN`", notEmpty(&change.Plan))
 	return cmd
 }
 
@@ -103,6 +127,8 @@ func showChange(s *sheet, changed admin.Changed) admin.Coverage {
 		s.line("set: %s, in place of %s", describe(r.After), describe(r.Before))
 	case r.After != nil:
 		s.line("set: %s", describe(r.After))
+	case r.Before != nil && r.Others > 0:
+		s.line("deleted: %s, and %s", describe(r.Before), counted(r.Others, "other override"))
 	case r.Before != nil:
 		s.line("deleted: %s", describe(r.Before))
 	default:
@@ -156,7 +182,14 @@ func showOverrides(s *sheet, list admin.Overrides) admin.Coverage {
 }
 
 func overrideLimit(o admin.Override) string {
-	return limitText(admin.Terms{Limit: o.Limit, Unlimited: o.Unlimited, Burst: o.Burst, Window: o.Window})
+	if o.Plan != "" {
+		return "plan " + o.Plan
+	}
+	text := limitText(admin.Terms{Limit: o.Limit, Unlimited: o.Unlimited, Burst: o.Burst, Window: o.Window})
+	if o.Name != "" {
+		return o.Name + ": " + text
+	}
+	return text
 }
 
 func ends(o admin.Override) string {

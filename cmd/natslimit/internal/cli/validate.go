@@ -38,11 +38,16 @@ func validateFile(cmd *cobra.Command, path string) error {
 	if err != nil {
 		return err
 	}
-	overrides := 0
+	overrides, plans := 0, 0
 	for _, rule := range cfg.Rules {
 		overrides += len(rule.Overrides)
+		plans += len(rule.Plans)
 	}
-	cmd.Printf("%s is valid: %s, %s\n", printable(path), counted(len(cfg.Rules), "rule"), counted(overrides, "override"))
+	summary := counted(len(cfg.Rules), "rule")
+	if plans > 0 {
+		summary += ", " + counted(plans, "plan")
+	}
+	cmd.Printf("%s is valid: %s, %s\n", printable(path), summary, counted(overrides, "override"))
 	return nil
 }
 

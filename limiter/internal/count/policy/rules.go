@@ -53,6 +53,9 @@ type rule struct {
 	planNames []string
 	planIndex map[string]int
 
+	// strictNeeds has the StrictNeed of each scope that the file gives a strict counter.
+	strictNeeds []time.Duration
+
 	name    string
 	hash    uint64
 	written admin.Rule
@@ -125,10 +128,33 @@ func compileRule(written *Rule, scopes *Scopes, report reporter) *rule {
 	r.compilePlans(written.Plans, scopes, report)
 	r.compileOverrides(written.Overrides, scopes, report)
 	for i := range r.limits {
-		r.hash += r.limits[i].hash(i)
+		l := &r.limits[i]
+		r.hash += l.hash(i)
+		r.noteStrict(l.own)
+		r.noteStrict(l.planned...)
 	}
 	r.written = r.describe(written)
 	return r
+}
+
+// noteStrict adds to the rule's strictNeeds.
+func (r *rule) noteStrict(terms ...Terms) {
+	for _, t := range terms {
+		if !t.Strict || t.Scope == nil {
+			continue
+		}
+		if need := StrictNeed(t.Scope); !slices.Contains(r.strictNeeds, need) {
+			r.strictNeeds = append(r.strictNeeds, need)
+		}
+	}
+}
+
+// StrictNeeds returns the times for which JetStream must keep the rules' strict counters, or nil if there are none.
+func (s *Rules) StrictNeeds() (needs []time.Duration) {
+	for _, r := range s.byIndex {
+		needs = append(needs, r.strictNeeds...)
+	}
+	return needs
 }
 
 // label stands for the limit, which has the given index, in hashes. That of a rule's own limit must not change.

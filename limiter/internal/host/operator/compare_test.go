@@ -30,7 +30,7 @@ func newComparison(t *testing.T) *comparison {
 	c := &comparison{cluster: newCluster(t)}
 	c.node = c.nodes[0]
 	c.node.Survey, c.node.Overrides.Feed, c.node.Log = c, c, slog.New(slog.NewTextHandler(&c.log, nil))
-	record, _ := c.node.Overrides.Record("api", "k", &admin.Override{Rule: "api", Key: "k", Limit: 7})
+	record, _ := c.node.Overrides.Record(override.ID{Rule: "api", Key: "k"}, &admin.Override{Rule: "api", Key: "k", Limit: 7})
 	c.node.Overrides.Take(kv.Update{Whole: true, Records: []kv.Record{record}, Position: kv.Position{Bucket: 1}}, time.Now())
 	return c
 }

@@ -54,6 +54,8 @@ type Config struct {
 	Rules func() *override.Rules
 	// Members lists the live nodes, this one first, and counts those that have vanished.
 	Members func() (live []Member, missing int)
+	// AnyLacksPlans reports whether a member is of a release that knows no plans and no named limits.
+	AnyLacksPlans func() bool
 	// RanSince is that of the node's roster, which a merge of counters needs.
 	RanSince func(node membership.ID, since int64) bool
 	// Now is the node's clock, and OwnerTimeout how long a peer may take. Both are in nanoseconds.

@@ -30,29 +30,30 @@ func (c *Console) List(query admin.Query) (list admin.Overrides, err error) {
 	if state := c.Overrides.State(); state.Err != nil && state.Count == 0 {
 		return list, needsStore(state.Err)
 	}
-	rule, key, _ := strings.Cut(string(cursor), "\x00") // see admin.Override.Cursor
-	list = c.list(q, ruleKey{rule, key})
+	names, key, _ := strings.Cut(string(cursor), "\x00") // see admin.Override.Cursor
+	rule, name, _ := strings.Cut(names, "\x01")
+	list = c.list(q, override.ID{Rule: rule, Key: key, Name: name})
 	list.Warnings = c.overrideWarnings()
 	return list, nil
 }
 
-// list returns one page of the overrides that a question is about: the first in order after a rule and
-// key. The index has no order, so it goes over all of them, and keeps only the page.
-func (c *Console) list(q *question, after ruleKey) admin.Overrides {
+// list returns one page of the overrides that a question is about: the first in order after an ID.
+// The index has no order, so it goes over all of them, and keeps only the page.
+func (c *Console) list(q *question, after override.ID) admin.Overrides {
 	matches := q.matcher()
-	cursor := &admin.Override{Rule: after.rule, Key: after.key}
+	cursor := &admin.Override{Rule: after.Rule, Key: after.Key, Name: after.Name}
 	// page is sorted. It takes one more than was asked for, which shows that there are more.
 	var page []*admin.Override
 	for o := range c.Rules().Runtime.All {
 		if !q.covers(o.Rule) {
 			continue
 		}
-		beyondPage := len(page) > q.Count && byRuleAndKey(o, page[q.Count]) >= 0
-		if beyondPage || byRuleAndKey(o, cursor) <= 0 {
+		beyondPage := len(page) > q.Count && byID(o, page[q.Count]) >= 0
+		if beyondPage || byID(o, cursor) <= 0 {
 			continue
 		}
 		if matches(o.Key) {
-			i, _ := slices.BinarySearchFunc(page, o, byRuleAndKey)
+			i, _ := slices.BinarySearchFunc(page, o, byID)
 			page, _ = firstOf(slices.Insert(page, i, o), q.Count+1)
 		}
 	}
@@ -68,8 +69,8 @@ func (c *Console) list(q *question, after ruleKey) admin.Overrides {
 	return list
 }
 
-func byRuleAndKey(a, b *admin.Override) int {
-	return cmp.Or(strings.Compare(a.Rule, b.Rule), strings.Compare(a.Key, b.Key))
+func byID(a, b *admin.Override) int {
+	return cmp.Or(strings.Compare(a.Rule, b.Rule), strings.Compare(a.Key, b.Key), strings.Compare(a.Name, b.Name))
 }
 
 const (
@@ -89,7 +90,7 @@ func (c *Console) Change(ctx context.Context, caller *admin.Caller, changes []ad
 	}
 	changed.Results = make([]admin.Result, len(changes))
 	now := c.Overrides.Now().UTC().Truncate(time.Millisecond)
-	// Each change that is not refused has an edit, and its result at the same index.
+	// Each edit has the result of its change at the same index.
 	var edits []override.Edit
 	var results []*admin.Result
 	for i, change := range changes {
@@ -97,15 +98,18 @@ func (c *Console) Change(ctx context.Context, caller *admin.Caller, changes []ad
 			changed.Results[i].Error = (*admin.Fault)(refusal)
 			continue
 		}
-		edits = append(edits, override.Edit{Rule: change.Rule, Key: change.Key, After: overrideOf(change, now)})
-		results = append(results, &changed.Results[i])
+		for _, name := range c.namesChanged(change, edits) {
+			id := override.ID{Rule: change.Rule, Key: change.Key, Name: name}
+			edits = append(edits, override.Edit{ID: id, After: overrideOf(change, now)})
+			results = append(results, &changed.Results[i])
+		}
 	}
 	if len(edits) == 0 {
 		return changed, nil
 	}
 	position := c.write(ctx, edits)
 	for i, e := range edits {
-		*results[i] = resultOf(e)
+		addOutcome(results[i], e)
 		c.Overrides.LogEdit(e, caller)
 	}
 	if position.Revision == 0 {
@@ -122,11 +126,45 @@ func (c *Console) write(ctx context.Context, edits []override.Edit) kv.Position 
 	return c.Overrides.Write(ctx, edits)
 }
 
-func resultOf(e override.Edit) admin.Result {
-	if e.Err != nil {
-		return admin.Result{Error: (*admin.Fault)(needsStore(e.Err))}
+// namesChanged returns the name of each of its key's overrides that a change sets or deletes, after the earlier
+// edits of its batch.
+func (c *Console) namesChanged(change admin.Change, earlier []override.Edit) []string {
+	if !change.Delete || change.Name != "" {
+		return []string{change.Name}
 	}
-	return admin.Result{Before: clone(e.Before), After: clone(e.After)}
+	general := override.ID{Rule: change.Rule, Key: change.Key}
+	_, current := c.Overrides.Record(general, nil)
+	names := append(c.Rules().Runtime.Names(change.Rule, change.Key), "")
+	for _, e := range earlier {
+		if e.ID == general {
+			current = e.After
+		} else if e.Rule == change.Rule && e.Key == change.Key {
+			names = append(names, e.Name)
+		}
+	}
+	if change.Plan == "" {
+		slices.Sort(names)
+		return slices.Compact(names)
+	}
+	for o := current; o != nil; o = o.Standing {
+		if o.Plan == change.Plan {
+			return []string{""}
+		}
+	}
+	return nil
+}
+
+// addOutcome adds what became of an edit to the result of its change. Only a deletion has more than one.
+func addOutcome(r *admin.Result, e override.Edit) {
+	switch {
+	case r.Error != nil:
+	case e.Err != nil:
+		*r = admin.Result{Error: (*admin.Fault)(needsStore(e.Err))}
+	case r.Before == nil:
+		r.Before, r.After = clone(e.Before), clone(e.After)
+	case e.Before != nil:
+		r.Others++
+	}
 }
 
 // awaitAll waits until every node has read the bucket up to a position, and names those that have not.
@@ -156,7 +194,10 @@ func overrideOf(c admin.Change, now time.Time) *admin.Override {
 	if c.Delete {
 		return nil
 	}
-	o := &admin.Override{Rule: c.Rule, Key: c.Key, Limit: c.Limit, Burst: c.Burst, Unlimited: c.Unlimited, Note: c.Note, Set: now}
+	o := &admin.Override{
+		Rule: c.Rule, Key: c.Key, Name: c.Name,
+		Plan: c.Plan, Limit: c.Limit, Burst: c.Burst, Unlimited: c.Unlimited, Note: c.Note, Set: now,
+	}
 	if c.For != 0 {
 		o.Expires = now.Add(c.For)
 	}
@@ -182,24 +223,39 @@ func (c *Console) vet(change admin.Change) *Refusal {
 	case len(change.Note) > admin.MaxNoteBytes || !utf8.ValidString(change.Note):
 		return refuse(badRequest, "note must be at most %d bytes of UTF-8", admin.MaxNoteBytes)
 	}
-	o := policy.Override{Key: change.Key, Limit: change.Limit, Burst: change.Burst, Unlimited: change.Unlimited}
+	o := policy.Override{
+		Key: change.Key, Name: change.Name,
+		Plan: change.Plan, Limit: change.Limit, Burst: change.Burst, Unlimited: change.Unlimited,
+	}
 	if problems := rules.CheckOverride(change.Rule, o); problems != nil {
-		return refuse(badRequest, "%s %s", problems[0].Field, problems[0].Text)
+		code := badRequest
+		if change.Plan != "" && !rules.HasPlan(rules.Index(change.Rule), change.Plan) {
+			code = unknownPlan
+		}
+		return refuse(code, "%s %s", problems[0].Field, problems[0].Text)
+	}
+	// A node of an earlier release would ignore the entry, and go on with the key's old limit.
+	usesPlans := change.Plan != "" || change.Name != ""
+	if usesPlans && c.AnyLacksPlans() {
+		return refuse(badRequest, "a node of an earlier release knows no plans or named limits; upgrade every node first")
 	}
 	return nil
 }
 
-// vetDeletion lets an override be deleted even after its rule is gone.
+// vetDeletion lets an override be deleted even after its rule, limit or plan is gone.
 func (c *Console) vetDeletion(change admin.Change) *Refusal {
-	bare := admin.Change{Rule: change.Rule, Key: change.Key, Delete: true}
-	if change != bare {
-		return refuse(badRequest, "delete takes only key and rule")
+	bare := admin.Change{Rule: change.Rule, Key: change.Key, Name: change.Name, Plan: change.Plan, Delete: true}
+	if change != bare || (change.Name != "" && change.Plan != "") {
+		return refuse(badRequest, "delete takes only key and rule, and optionally one of name and plan")
 	}
-	if c.Rules().Index(change.Rule) >= 0 {
-		return nil
-	}
-	if _, inForce := c.Overrides.Record(change.Rule, change.Key, nil); inForce == nil {
+	rules := c.Rules()
+	names := rules.Runtime.Names(change.Rule, change.Key)
+	_, general := c.Overrides.Record(override.ID{Rule: change.Rule, Key: change.Key}, nil)
+	if rules.Index(change.Rule) < 0 && general == nil && names == nil {
 		return noSuchRule(change.Rule)
+	}
+	if change.Name != "" && rules.Limit(change.Rule, change.Name) == nil && !slices.Contains(names, change.Name) {
+		return refuse(badRequest, "name %.64q is not a limit of the rule, and the key has no override for it", change.Name)
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 const (
 	badRequest  = "bad_request"
 	unknownRule = "unknown_rule"
+	unknownPlan = "unknown_plan"
 	tooLarge    = "too_large"
 	unavailable = "unavailable"
 )

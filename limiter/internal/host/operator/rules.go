@@ -17,6 +17,9 @@ import (
 func (c *Console) Reloaded(err error) {
 	if err == nil {
 		c.reloadError.Store(nil)
+		for _, misfit := range c.misfits() {
+			c.Log.Warn(misfit)
+		}
 		return
 	}
 	text := fmt.Sprintf("%.500s", err) // a file may have any number of problems
@@ -47,6 +50,13 @@ func (c *Console) overrideWarnings() (warnings []string) {
 	if state.Unreadable > 0 {
 		warnings = append(warnings, fmt.Sprintf("entries in the bucket of overrides are unreadable and ignored: %d; the log names them", state.Unreadable))
 	}
+	return append(warnings, c.misfits()...)
+}
+
+// misfits has a warning for each of the first few causes for which overrides do not fit their rule.
+func (c *Console) misfits() []string {
+	const most = 5
+	warnings, _ := firstOf(c.Rules().Misfits(), most)
 	return warnings
 }
 
@@ -105,8 +115,9 @@ func (c *Console) InForce(ctx context.Context) (admin.Rules, error) {
 			coverage.Warnings = append(coverage.Warnings, "the rules of "+m.label()+" differ")
 		}
 	}
+	coverage.Warnings = append(coverage.Warnings, c.misfits()...)
 	everyKey := &question{Text: []byte("*"), Pattern: true, Count: admin.DefaultCount}
-	overrides := c.list(everyKey, ruleKey{})
+	overrides := c.list(everyKey, override.ID{})
 	rules := c.Rules().Describe()
 	isCutShort := func(r admin.Rule) bool { return r.OverrideCount > len(r.Overrides) }
 	coverage.Truncated = overrides.Truncated || slices.ContainsFunc(rules, isCutShort)

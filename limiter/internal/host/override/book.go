@@ -82,11 +82,11 @@ func NewBook(index *Index, prefix string, log *slog.Logger) *Book {
 // State returns the present state. It never blocks.
 func (b *Book) State() *State { return b.state.Load() }
 
-// Record returns what to store so that a key under a rule has the override o, or none if o is nil. The
+// Record returns what to store so that an ID has the override o, or none if o is nil. The
 // record bears the revision that it replaces, or zero if the book knows of none. Record also returns
 // the override now in force, if any. It changes nothing.
-func (b *Book) Record(rule, key string, o *admin.Override) (kv.Record, *admin.Override) {
-	r := kv.Record{Name: kv.EntryName(b.prefix, rule, key)}
+func (b *Book) Record(id ID, o *admin.Override) (kv.Record, *admin.Override) {
+	r := kv.Record{Name: id.entryName(b.prefix)}
 	if o != nil {
 		r.Value = encode(o)
 	}
@@ -198,7 +198,7 @@ func (b *Book) parse(stored kv.Record) (*admin.Override, error) {
 		return nil, err
 	}
 	// Under any other name, one key could have two entries, and a deletion would reach only one.
-	if stored.Name != kv.EntryName(b.prefix, o.Rule, o.Key) {
+	if stored.Name != IDOf(o).entryName(b.prefix) {
 		return nil, fmt.Errorf("its name is not that of its rule and key under the prefix %s", b.prefix)
 	}
 	if o.Rule != b.lastRule {

@@ -1,8 +1,8 @@
 // Package override keeps the overrides that operators set at run time. An override gives the keys that
-// match it another limit under one rule. A standing override has no end. A timed one lies on top of
+// match it another limit or a plan under one rule. A standing override has no end. A timed one lies on top of
 // it, and gives way to it when its time is up.
 //
-// The overrides of a cluster are stored in one JetStream bucket, with one entry for each rule and key.
+// The overrides of a cluster are stored in one JetStream bucket, with one entry for each [ID].
 // Every node has all of them in memory, so a check never waits for JetStream:
 //
 //	bucket ──> Follower ──> Book ──> Index <── Rules <── a check

@@ -14,6 +14,8 @@ import (
 type Index struct {
 	// rules is nil while there is no override, so that a check then costs one load.
 	rules atomic.Pointer[map[string]ruleIndex]
+	// kinds counts the overrides of each kind. The map never changes once it is stored.
+	kinds atomic.Pointer[map[kind]int]
 }
 
 // ruleIndex has the overrides of one rule. It never changes, though its groups do.
@@ -163,6 +165,16 @@ func (g *group) locate(key string) (*shard, int) {
 	return nil, 0
 }
 
+// Names returns the names of the limits for which a key, as it is written, has an override under a rule.
+func (x *Index) Names(rule, key string) (names []string) {
+	for name, g := range x.rule(rule).named {
+		if g.written(key) != nil {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
 // All yields every override, in no order.
 func (x *Index) All(yield func(*admin.Override) bool) {
 	for _, r := range x.byRule() {
@@ -206,12 +218,12 @@ func (x *Index) byRule() map[string]ruleIndex {
 	return map[string]ruleIndex{}
 }
 
-// change replaces one override by another of the same rule, key and name. Either may be nil.
+// change replaces one override by another with the same ID. Either may be nil.
 type change struct {
 	before, after *admin.Override
 }
 
-// subject returns an override that has the rule, key and name of the change.
+// subject returns an override that has the ID of the change.
 func (c change) subject() *admin.Override {
 	if c.after != nil {
 		return c.after
@@ -219,13 +231,14 @@ func (c change) subject() *admin.Override {
 	return c.before
 }
 
-// Set puts an override in place of any with its rule, key and name. It is for an index that no Book keeps.
+// Set puts an override in place of any with its ID. It is for an index that no Book keeps.
 func (x *Index) Set(o *admin.Override) {
 	x.apply([]change{{before: x.rule(o.Rule).group(o.Name).written(o.Key), after: o}})
 }
 
 // apply makes changes in order. It replaces each shard, and each group's wide index, at most once.
 func (x *Index) apply(changes []change) {
+	x.countKinds(changes)
 	rules := maps.Clone(x.byRule())
 	edits := map[*atomic.Pointer[shard]][]slotEdit{}
 	wideChanged := map[*group]bool{}

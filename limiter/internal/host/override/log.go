@@ -64,10 +64,16 @@ func describe(o *admin.Override) string {
 		return "none"
 	}
 	text := "limit " + strconv.FormatInt(o.Limit, 10)
-	if o.Unlimited {
+	switch {
+	case o.Plan != "":
+		text = "plan " + o.Plan
+	case o.Unlimited:
 		text = "unlimited"
-	} else if o.Burst != 0 {
+	case o.Burst != 0:
 		text += " burst " + strconv.FormatInt(o.Burst, 10)
+	}
+	if o.Name != "" {
+		text = o.Name + ": " + text
 	}
 	if !o.Expires.IsZero() {
 		text += " until " + o.Expires.Format(time.RFC3339)

@@ -79,7 +79,7 @@ func newBench() *bench {
 func (b *bench) set(whole bool, overrides ...admin.Override) {
 	u := kv.Update{Whole: whole}
 	for _, o := range overrides {
-		r, _ := b.Record("api", o.Key, &admin.Override{Rule: "api", Key: o.Key, Limit: o.Limit, Expires: o.Expires})
+		r, _ := b.Record(ID{Rule: "api", Key: o.Key}, &admin.Override{Rule: "api", Key: o.Key, Limit: o.Limit, Expires: o.Expires})
 		b.revision++
 		r.Revision = b.revision
 		u.Records = append(u.Records, r)
@@ -107,7 +107,7 @@ func TestAnExactKeyWinsThenTheNarrowestNetworkThenTheLongestPattern(t *testing.T
 		b.set(false, admin.Override{Key: key, Limit: int64(i)})
 	}
 	b.want(t, map[string]int64{"10.1.2.3": 0, "10.1.2.4": 1, "10.2.0.1": 2, "11.0.0.1": 3, "192.0.2.1": 4, "2001:db8::/64": 5, "az": 7, "b": -1})
-	deletion, before := b.Record("api", "10.1.0.0/16", nil)
+	deletion, before := b.Record(ID{Rule: "api", Key: "10.1.0.0/16"}, nil)
 	b.Take(kv.Update{Records: []kv.Record{deletion}}, start)
 	b.want(t, map[string]int64{"10.1.2.4": 2})
 	if before.Limit != 1 || b.Find("login", "10.1.2.3") != nil {
@@ -171,7 +171,7 @@ func TestAnOverrideChangesTheLimitAndNotTheCounter(t *testing.T) {
 		"free": {admin.Override{}, "0 0 1m"}, "gold": {admin.Override{Unlimited: true}, "1000000000000000 0 "},
 	} {
 		c.Rule, c.Key = "api", key
-		r, _ := b.Record("api", key, &c.Override)
+		r, _ := b.Record(ID{Rule: "api", Key: key}, &c.Override)
 		b.Take(kv.Update{Records: []kv.Record{r}}, start)
 		var terms policy.Terms
 		rules.Find("api", key, &terms)
@@ -192,7 +192,7 @@ func TestTheIndexAgreesWithAMap(t *testing.T) {
 			if limit < 0 {
 				o = nil
 			}
-			r, _ := b.Record("api", key, o)
+			r, _ := b.Record(ID{Rule: "api", Key: key}, o)
 			u.Records = append(u.Records, r)
 		}
 		b.Take(u, start)
@@ -211,7 +211,7 @@ func BenchmarkLoad(b *testing.B) {
 	u, book := kv.Update{Whole: true}, newBench()
 	for i := range 100_000 {
 		o := &admin.Override{Rule: "api", Key: "tenant:" + strconv.Itoa(i), Limit: 500, Note: "plan gold", Set: start}
-		r, _ := book.Record(o.Rule, o.Key, o)
+		r, _ := book.Record(ID{Rule: o.Rule, Key: o.Key}, o)
 		u.Records = append(u.Records, r)
 	}
 	for b.Loop() {

@@ -44,7 +44,7 @@ func (b *Book) rewrites(n int) (records []kv.Record) {
 		}
 		r := b.records[name]
 		records = append(records, kv.Record{
-			Name:     kv.EntryName(b.prefix, r.override.Rule, r.override.Key),
+			Name:     IDOf(r.override).entryName(b.prefix),
 			Value:    encode(r.override),
 			Revision: r.revision,
 			Guarded:  true,

@@ -73,7 +73,7 @@ func (m *member) hear() {
 func (m *member) write(t *testing.T, overrides ...*admin.Override) []Edit {
 	edits := make([]Edit, len(overrides))
 	for i, o := range overrides {
-		edits[i] = Edit{Rule: "api", Key: "k", After: o}
+		edits[i] = Edit{ID: ID{Rule: "api", Key: "k"}, After: o}
 	}
 	m.follower.Write(t.Context(), edits)
 	m.hear()
@@ -82,7 +82,7 @@ func (m *member) write(t *testing.T, overrides ...*admin.Override) []Edit {
 
 // writeAsReleased stores an entry as a node that knows no standing overrides does.
 func (m *member) writeAsReleased(t *testing.T, o *admin.Override) {
-	r, _ := m.Record("api", "k", o)
+	r, _ := m.Record(ID{Rule: "api", Key: "k"}, o)
 	m.bucket.Put(t.Context(), []kv.Record{r})
 }
 
@@ -166,7 +166,7 @@ func TestANodeThatIsBehindCatchesUpBeforeItWritesATimedOverride(t *testing.T) {
 	newMember(behind.bucket, start).write(t, standing(1000))
 	cause := errors.New("no consumer")
 	behind.bucket.expected = func() { behind.Take(kv.Update{Err: cause}, start) }
-	edits := []Edit{{Rule: "api", Key: "k", After: timed(5000)}}
+	edits := []Edit{{ID: ID{Rule: "api", Key: "k"}, After: timed(5000)}}
 	behind.follower.Write(t.Context(), edits)
 	parttest.Equal(t, "the error names the cause", errors.Is(edits[0].Err, cause), true)
 	parttest.Equal(t, "writes", behind.bucket.last, 1)

@@ -11,15 +11,15 @@ import (
 	"github.com/natslimit/natslimit/limiter/admin"
 )
 
-// Edit sets the override of a key under a rule to After, or deletes it if that is nil.
+// Edit sets the override with an ID to After, or deletes it if that is nil.
 type Edit struct {
-	Rule, Key string
+	ID
 	// Write gives a timed After its Standing, and sets Before and Err.
 	Before, After *admin.Override
 	Err           error
 }
 
-// history is the edits of one key, in order. Only the outcome of the last is stored.
+// history is the edits of one ID, in order. Only the outcome of the last is stored.
 type history []*Edit
 
 const (
@@ -35,7 +35,7 @@ const (
 // A timed override takes the standing one along from the book. Its write is guarded: it succeeds only if
 // the book has the key's latest entry. If not, the book catches up and the write is made again.
 func (f *Follower) Write(ctx context.Context, edits []Edit) (end kv.Position) {
-	pending := groupByKey(edits)
+	pending := groupByID(edits)
 	for tries := 0; len(pending) > 0; tries++ {
 		position, overtaken := f.tryWrite(ctx, pending, tries)
 		if position.Revision > 0 {
@@ -76,11 +76,10 @@ func (f *Follower) tryWrite(ctx context.Context, histories []history, tries int)
 	return end, overtaken
 }
 
-func groupByKey(edits []Edit) (histories []history) {
-	type ruleKey struct{ rule, key string }
-	places := map[ruleKey]int{}
+func groupByID(edits []Edit) (histories []history) {
+	places := map[ID]int{}
 	for i := range edits {
-		id := ruleKey{edits[i].Rule, edits[i].Key}
+		id := edits[i].ID
 		place, known := places[id]
 		if !known {
 			place = len(histories)
@@ -94,7 +93,7 @@ func groupByKey(edits []Edit) (histories []history) {
 
 // outcome plays a key's edits on what the book has, and returns the record to store.
 func (f *Follower) outcome(h history) kv.Record {
-	record, current := f.Record(h[0].Rule, h[0].Key, nil)
+	record, current := f.Record(h[0].ID, nil)
 	record.Guarded = true
 	for _, e := range h {
 		if isTimed(e.After) {
