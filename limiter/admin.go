@@ -53,7 +53,7 @@ func (n *Node) ReloadFailed(err error) { n.console.Reloaded(err) }
 // CheckOf returns the check with which to peek at, refund or reset a counter that Inspect found.
 func CheckOf(c admin.Counter) Check {
 	if c.Rule != "" {
-		return Check{Key: c.Key, Rule: c.Rule, Anchor: c.Anchor}
+		return Check{Key: c.Key, Rule: c.Rule, Plan: c.Plan, Anchor: c.Anchor}
 	}
 	window, _ := parseDays(c.Window) // zero for a calendar
 	return Check{

@@ -89,7 +89,7 @@ func (e *Engine) Fullest(n int) (top []KeyUse) {
 	})
 	for _, c := range found {
 		if c.Used > 0 {
-			top = append(top, KeyUse{Rule: c.Scope.Rule, Key: c.Key, Used: c.Used, Limit: c.Burst})
+			top = append(top, KeyUse{Rule: c.Scope.Rule, Name: c.Scope.LimitName, Key: c.Key, Used: c.Used, Limit: c.Burst})
 		}
 	}
 	return top

@@ -59,6 +59,8 @@ type KeyUse struct {
 	Rule, Key string
 	// Used may exceed Limit. For a token bucket, Limit is the capacity.
 	Used, Limit int64
+	// Name is that of the limit, under a rule with several.
+	Name string
 }
 
 // Stats holds a node's running totals.

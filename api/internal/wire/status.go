@@ -39,6 +39,7 @@ type member struct {
 
 type keyUse struct {
 	Rule  string `json:"rule"`
+	Name  string `json:"name,omitempty"`
 	Key   string `json:"key"`
 	Used  int64  `json:"used"`
 	Limit int64  `json:"limit"`
@@ -57,7 +58,7 @@ func EncodeStatus(prefix string, st limiter.Status, fullest []limiter.KeyUse) ([
 		}
 	}
 	for _, k := range fullest {
-		out.Fullest = append(out.Fullest, keyUse{Rule: k.Rule, Key: k.Key, Used: k.Used, Limit: k.Limit})
+		out.Fullest = append(out.Fullest, keyUse{Rule: k.Rule, Name: k.Name, Key: k.Key, Used: k.Used, Limit: k.Limit})
 	}
 	return json.Marshal(out)
 }

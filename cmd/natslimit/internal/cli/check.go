@@ -56,6 +56,7 @@ var verbs = append([]verb{{
 	gaveBack: func(r limiter.Result) int64 { return r.Cleared },
 	long: `Clear a key's counter on every node. Exits 0, or 2 on an error.
 For an inline limit, give the window and algorithm that it is checked with: they identify the counter.
+With --rule and no --anchor, clear the key under every anchor that its counters have.
 With --all, clear the key under every rule, and exit 1 if any of those resets may not have been applied.`,
 	example: "  natslimit reset user:42 --rule api\n  natslimit reset user:42 --all\n  natslimit reset user:42 --limit 10 --window 1m",
 }}, ticketVerbs...)
@@ -100,6 +101,13 @@ func (p Process) checkCommand(v verb) *cobra.Command {
 			result, err := v.sendOnce(ctx, c, check)
 			if err != nil {
 				return err
+			}
+			lacksAnchor := v.takesAll && check.Rule != "" && check.Anchor == ""
+			if lacksAnchor && result.Reason != limiter.Unavailable {
+				result, err = resetOtherAnchors(ctx, cmd, c, check, result, r.timeout)
+				if err != nil {
+					return err
+				}
 			}
 			if err := v.report(cmd, check, result, r.json); err != nil || result.Delay == 0 {
 				return err

@@ -179,7 +179,7 @@ func showCounters(s *sheet, found admin.Inspection) admin.Coverage {
 	}
 	s.row("KEY", "COUNTER", "USED", "LIMIT", "DENIED", "STATE")
 	for _, c := range found.Counters {
-		s.row(c.Key, counterFlags(c), fmt.Sprint(c.Used), limitText(c.Terms), fmt.Sprint(c.Denied), counterState(c))
+		s.row(c.Key, counterFlags(c), fmt.Sprint(c.Used), named(c.Name, limitText(c.Terms)), fmt.Sprint(c.Denied), counterState(c))
 	}
 	if found.Truncated {
 		s.line("There are more; narrow the search, or raise --count.")
@@ -204,11 +204,11 @@ func showHolders(s *sheet, counters []admin.Counter) {
 // counterFlags names a counter as the commands that take a check do.
 func counterFlags(c admin.Counter) string {
 	if c.Rule != "" {
-		return "--rule " + serve.ShellWord(c.Rule)
+		return "--rule " + serve.ShellWord(c.Rule) + when(c.Plan != "", " --plan "+serve.ShellWord(c.Plan)) + when(c.Anchor != "", " --anchor "+c.Anchor)
 	}
 	flags := fmt.Sprint("--limit ", c.Limit)
 	for _, flag := range [][3]string{
-		{"window", c.Window}, {"calendar", c.Calendar}, {"timezone", c.Timezone}, {"algorithm", c.Algorithm, "sliding_window"},
+		{"window", c.Window}, {"calendar", c.Calendar}, {"timezone", c.Timezone}, {"anchor", c.Anchor}, {"algorithm", c.Algorithm, "sliding_window"},
 		{"burst", fmt.Sprint(c.Burst), "0"}, {"consistency", c.Consistency, "bounded"},
 	} {
 		if flag[1] != "" && flag[1] != flag[2] {
@@ -217,6 +217,9 @@ func counterFlags(c admin.Counter) string {
 	}
 	return flags
 }
+
+// named puts the name of a limit, if it has one, before a text about it.
+func named(name, text string) string { return when(name != "", name+": ") + text }
 
 func limitText(t admin.Terms) string {
 	if t.Unlimited {
@@ -312,13 +315,18 @@ func showRules(s *sheet, rules admin.Rules) admin.Coverage {
 	var overrides []admin.Override
 	s.row("RULE", "LIMIT", "KIND")
 	for _, r := range rules.Rules {
-		kind := []string{r.Algorithm, r.Timezone, r.Consistency, when(r.Block != "", "block "+r.Block), when(r.OnPartition == "share", "share"), when(r.Shadow, "shadow")}
-		s.row(r.Name, limitText(r.Terms), strings.Join(strings.Fields(strings.Join(kind, " ")), " "))
+		if len(r.Limits) == 0 {
+			s.row(r.Name, limitText(r.Terms), kindText(r))
+		}
+		for _, limit := range r.Limits {
+			s.row(r.Name, named(limit.Name, limitText(limit.Terms)), kindText(limit))
+		}
 		overrides = append(overrides, r.Overrides...)
 	}
 	if rules.InlineLimits {
 		s.row("(inline)", "stated by each check", "")
 	}
+	showPlans(s, rules.Rules)
 	overrides = append(rules.Overrides, overrides...)
 	if len(overrides) > 0 {
 		s.line("")
@@ -341,6 +349,31 @@ func showRules(s *sheet, rules admin.Rules) admin.Coverage {
 		}
 	}
 	return rules.Coverage
+}
+
+func kindText(r admin.Rule) string {
+	kind := []string{
+		r.Algorithm, r.Timezone, when(r.Anchor != "", "anchor "+r.Anchor), r.Consistency, when(r.Counts != "", "counts "+r.Counts),
+		when(r.KeepUsage, "keep_usage"), when(r.Block != "", "block "+r.Block), when(r.OnPartition == "share", "share"), when(r.Shadow, "shadow"),
+	}
+	return strings.Join(strings.Fields(strings.Join(kind, " ")), " ")
+}
+
+func showPlans(s *sheet, rules []admin.Rule) {
+	if !slices.ContainsFunc(rules, func(r admin.Rule) bool { return len(r.Plans) > 0 }) {
+		return
+	}
+	s.line("")
+	s.row("PLAN", "RULE", "LIMITS")
+	for _, r := range rules {
+		for _, plan := range r.Plans {
+			var limits []string
+			for _, l := range plan.Limits {
+				limits = append(limits, named(l.Name, limitText(admin.Terms{Limit: l.Limit, Burst: l.Burst, Unlimited: l.Unlimited})))
+			}
+			s.row(plan.Name, r.Name, cmp.Or(strings.Join(limits, "; "), "the rule's own"))
+		}
+	}
 }
 
 func rulesState(differ, reloadFailed bool) string {

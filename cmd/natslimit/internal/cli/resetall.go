@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,7 +18,7 @@ import (
 )
 
 // `reset --all` is made of requests that nodes of every release with operators' subjects take: it lists the
-// rules, inspects the key, and sends one reset for each rule.
+// rules, inspects the key, and sends one reset for each rule. It sends more only if the key has several anchors there.
 
 const (
 	// resetsAtOnce bounds the resets that are under way.
@@ -43,6 +44,13 @@ type clearedRule struct {
 	// Cleared is -1 if the key's owner is too old to say.
 	Cleared   int64 `json:"cleared"`
 	Unblocked bool  `json:"unblocked,omitempty"`
+	// Limits lists those of the rule's several limits where something changed. Cleared is then their sum.
+	Limits []clearedLimit `json:"limits,omitempty"`
+}
+
+type clearedLimit struct {
+	Name    string `json:"name"`
+	Cleared int64  `json:"cleared"`
 }
 
 type doubtedRule struct {
@@ -97,7 +105,7 @@ func sendResets(ctx context.Context, c *client.Client, key string, resets []*rul
 				r.err = errNotSent
 				return
 			}
-			r.result, r.err = c.Reset(ctx, limiter.Check{Key: key, Rule: r.rule})
+			r.result, r.err = resetEach(ctx, c, checksFor(r.rule, key, r.counters), limiter.Result{})
 			if errors.Is(r.err, client.ErrUnavailable) {
 				unanswered.Add(1)
 			}
@@ -119,11 +127,26 @@ func (p *resetPlan) report() resetReport {
 			continue
 		}
 		report.Confirmed++
-		if r.result.Cleared != 0 || r.result.Unblocked {
-			report.Cleared = append(report.Cleared, clearedRule{Rule: r.rule, Cleared: r.result.Cleared, Unblocked: r.result.Unblocked})
+		if cleared := r.cleared(); cleared.Cleared != 0 || cleared.Unblocked {
+			report.Cleared = append(report.Cleared, cleared)
 		}
 	}
 	return report
+}
+
+func (r *ruleReset) cleared() clearedRule {
+	cleared := clearedRule{Rule: r.rule, Cleared: r.result.Cleared, Unblocked: r.result.Unblocked}
+	if r.result.Limits != nil {
+		cleared.Cleared = 0
+	}
+	for _, limit := range r.result.Limits.All() {
+		cleared.Unblocked = cleared.Unblocked || limit.Unblocked
+		if limit.Cleared > 0 {
+			cleared.Cleared += limit.Cleared
+			cleared.Limits = append(cleared.Limits, clearedLimit{Name: limit.Name, Cleared: limit.Cleared})
+		}
+	}
+	return cleared
 }
 
 // isOfRemovedRule reports whether the reset was for a counter that has outlasted its rule, and so limits nobody.
@@ -159,7 +182,11 @@ func showResets(s *sheet, report resetReport) admin.Coverage {
 		if r.Cleared < 0 {
 			units = "all"
 		}
-		s.row(r.Rule, units+when(r.Unblocked, ", and the block is lifted"))
+		var parts []string
+		for _, limit := range r.Limits {
+			parts = append(parts, named(limit.Name, fmt.Sprint(limit.Cleared)))
+		}
+		s.row(r.Rule, cmp.Or(strings.Join(parts, ", "), units)+when(r.Unblocked, ", and the block is lifted"))
 	}
 	for _, r := range report.Unconfirmed {
 		s.row(r.Rule, "not confirmed: "+r.Cause)

@@ -32,6 +32,8 @@ type ruleReset struct {
 	listed bool
 	// obstacle, if set, says why even a reset that a node confirms may leave the key's count.
 	obstacle string
+	// counters has those of the key under the rule.
+	counters []admin.Counter
 
 	result limiter.Result
 	err    error
@@ -68,11 +70,16 @@ func newResetPlan(rules admin.Rules, found admin.Inspection) *resetPlan {
 		p.addCounter(counter, rules.Rules, differ)
 	}
 	for _, rule := range rules.Rules {
-		p.add(rule.Name).listed = true
+		r := p.add(rule.Name)
+		r.listed = true
+		// No node can list the counters in JetStream.
+		if len(r.counters) == 0 && hasLimit(rule, isStrictCalendar) {
+			p.warnings = append(p.warnings, "a strict counter under an anchor is found only if it was lately checked; if the key has one under "+rule.Name+", reset it with --anchor")
+		}
 	}
 
 	cutShort := mayLackRules(rules)
-	foundAll := !found.Truncated && len(found.Unanswered) == 0 && len(found.Warnings) == 0
+	foundAll := isWhole(found)
 	switch {
 	case len(rules.Unanswered) > 0:
 		p.missed = "the rules of " + strings.Join(rules.Unanswered, ", ") + " could not be compared"
@@ -80,12 +87,25 @@ func newResetPlan(rules admin.Rules, found admin.Inspection) *resetPlan {
 		p.missed = "the rules may not fit the NATS server's max_payload, and not all of the key's counters were found; raise max_payload"
 	case differ && !foundAll:
 		p.missed = "the nodes' rules differ, and not all of the key's counters were found; see `natslimit rules`"
+	case !foundAll && slices.ContainsFunc(rules.Rules, func(r admin.Rule) bool { return hasLimit(r, isCalendar) }):
+		p.warnings = append(p.warnings, "not all of the key's counters were found; if its checks have an anchor, reset it with --rule and --anchor")
 	case cutShort:
 		p.warnings = append(p.warnings, "the list of rules may not fit a reply; beyond it, only those with a counter of the key were reset")
 	}
 	p.warnings = append(p.warnings, found.Warnings...)
 	return p
 }
+
+// hasLimit reports whether a rule's own limit, or one of its several, is of some kind.
+func hasLimit(rule admin.Rule, is func(admin.Rule) bool) bool {
+	return is(rule) || slices.ContainsFunc(rule.Limits, is)
+}
+
+func isCalendar(limit admin.Rule) bool { return limit.Calendar != "" }
+func isStrictCalendar(limit admin.Rule) bool {
+	return isCalendar(limit) && limit.Consistency == "strict"
+}
+func hasBlock(limit admin.Rule) bool { return limit.Block != "" }
 
 // add returns the reset of a rule, which it makes if there is none.
 func (p *resetPlan) add(rule string) *ruleReset {
@@ -108,9 +128,10 @@ func (p *resetPlan) addCounter(counter admin.Counter, rules []admin.Rule, rulesD
 		return
 	}
 	r := p.add(counter.Rule)
-	if counter.Unlimited && counter.Override != nil {
+	r.counters = append(r.counters, counter)
+	if counter.Unlimited && !counter.KeepUsage && counter.Override != nil {
 		// Nodes count nothing for an unlimited key, so they reset nothing, and show no block.
-		mayBeBlocked := slices.ContainsFunc(rules, func(rule admin.Rule) bool { return rule.Name == counter.Rule && rule.Block != "" })
+		mayBeBlocked := slices.ContainsFunc(rules, func(rule admin.Rule) bool { return rule.Name == counter.Rule && hasLimit(rule, hasBlock) })
 		if inUse || mayBeBlocked {
 			r.obstacle = "an override makes the key unlimited, and any earlier count or block is back when that ends"
 		}

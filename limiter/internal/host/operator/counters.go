@@ -38,10 +38,38 @@ func (c *Console) ownCounters(ctx context.Context, q *question) *answer {
 		rules.Restate(t, key) // so that the fullest are those under the limits now in force
 		return true
 	})
+	if moreCounters {
+		found = append(found, c.otherLimits(found, q.Count, now)...)
+	}
 	frames := c.pack(found, now)
 	denials, _ := c.ownDenials(q)
 	names, moreNames := c.strictNames(q, matches)
 	return &answer{Frames: frames, Denials: denials, Strict: names, More: moreCounters || moreNames}
+}
+
+// otherLimits returns the counters that belong with the fullest of some: those of the same key under the other limits
+// of its rule, and its blocks. They may be nearly empty, but are listed together. It stops at the keys that can fill
+// a list of n counters.
+func (c *Console) otherLimits(fullest []table.Selected, n int, now int64) []table.Selected {
+	rules := c.Rules()
+	wanted, keys, listed := map[ruleKey]bool{}, map[string]bool{}, 0
+	known := map[table.Identity]bool{}
+	for _, counter := range fullest {
+		known[table.Identity{Scope: counter.Scope.Name(), Key: counter.Key}] = true
+		id := ruleKey{ruleOf(counter.Scope), counter.Key}
+		index := rules.Index(id.rule)
+		if counter.Scope.LimitName != "" && index >= 0 && listed < n && !wanted[id] {
+			wanted[id], keys[id.key] = true, true
+			listed += len(rules.Limits(index))
+		}
+	}
+	if len(wanted) == 0 {
+		return nil
+	}
+	others, _ := c.Table.Select(2*listed, now, func(key string) bool { return keys[key] }, func(t *policy.Terms, key string) bool {
+		return wanted[ruleKey{ruleOf(t.Scope), key}] && !known[table.Identity{Scope: t.Scope.Name(), Key: key}]
+	})
+	return others
 }
 
 // pack returns frames with all that this node has of some counters.
@@ -66,11 +94,10 @@ func (c *Console) pack(counters []table.Selected, now int64) (frames [][]byte) {
 
 // strictNames returns the strict counters that may be among those that a question is about, and whether it
 // left some out. JetStream cannot be searched, so a pattern finds only the counters that this node has
-// lately used. An exact key is named under every scope that it has lately used.
+// lately used. An exact key is also named under every scope that it has lately used.
 func (c *Console) strictNames(q *question, matches func(key string) bool) (names []strictName, more bool) {
 	counters, scopes := c.Strict.Recent()
 	if !q.Pattern {
-		counters = map[table.Identity]bool{}
 		for scope := range scopes {
 			counters[table.Identity{Scope: scope, Key: string(q.Text)}] = true
 		}

@@ -29,27 +29,29 @@ func (c *Console) Inspect(ctx context.Context, query admin.Query) (admin.Inspect
 		return admin.Inspection{}, err
 	}
 
-	s := &search{rules: c.Rules(), byID: map[rowID]*row{}}
+	s := &search{rules: c.Rules(), byKey: map[ruleKey]*account{}}
 	now := c.Now()
 	merged := c.merge(s, answers, &coverage, now)
 	// A key can be denied, or have an override, and yet have no counter.
 	denials := sumDenials(answers)
 	for id := range denials {
-		s.addInForce(id.rule, id.key)
+		s.account(id.rule, id.key)
 	}
 	for _, rule := range s.rules.Names {
 		if q.covers(rule) && !q.Pattern {
-			s.addInForce(rule, string(q.Text))
+			s.account(rule, string(q.Text))
 		}
 	}
+	s.applyRules()
+	c.learnStrictPlans(ctx, s, q, denials, now)
 
-	for _, r := range s.rows {
+	for _, r := range s.rows() {
 		r.shown.Denied = denials[ruleKey{r.shown.Rule, r.shown.Key}].Denied
 		c.readFromMemory(r, merged, now)
 	}
-	c.readStrict(ctx, s, q, &coverage, now)
+	c.readStrict(ctx, s, q, denials, &coverage, now)
 
-	counters, more := firstOf(s.counters(), q.Count)
+	counters, more := s.counters(q.Count)
 	coverage.Truncated = coverage.Truncated || more
 	// A rule that only other nodes have is no error if they have counters under it.
 	unknownHere := q.Rule != "" && s.rules.Index(q.Rule) < 0
@@ -93,10 +95,10 @@ func (c *Console) mergeFrames(s *search, merged *table.Table, a *answer, now int
 				readAll = false
 				continue
 			}
-			merged.Merge(entry, &terms, &source, now)
 			if r := s.addFound(terms, strings.Clone(entry.Key)); r != nil {
-				r.exists = true
+				r.hear(terms, entry.Slots)
 			}
+			merged.Merge(entry, &terms, &source, now)
 		}
 	}
 	return readAll
@@ -133,40 +135,74 @@ func (c *Console) readFromMemory(r *row, merged *table.Table, now int64) {
 	}
 }
 
-// readStrict fills in the strict rows from JetStream, and removes those that it has not read. For a
-// pattern it reads only as many as were asked for, the most denied first.
-func (c *Console) readStrict(ctx context.Context, s *search, q *question, coverage *admin.Coverage, now int64) {
-	rows := slices.DeleteFunc(slices.Clone(s.rows), func(r *row) bool { return !r.check.Strict })
-	slices.SortStableFunc(rows, func(a, b *row) int { return cmp.Compare(b.shown.Denied, a.shown.Denied) })
-	if q.Pattern {
-		if len(rows) > 0 || coversStrictRule(q, s.rules) {
-			coverage.Warnings = append(coverage.Warnings, "a pattern finds a strict key only if a running node has lately checked it; the exact key always does")
-		}
-		if len(rows) > q.Count {
-			rows = rows[:q.Count]
-			coverage.Truncated = true
-		}
+// strictRows returns the strict rows that are to be read, and whether it left some out. For a pattern they are only
+// as many as were asked for, the most denied first.
+func strictRows(s *search, q *question, denials map[ruleKey]admin.Denials) (rows []*row, more bool) {
+	denied := func(r *row) uint64 { return denials[ruleKey{r.shown.Rule, r.shown.Key}].Denied }
+	rows = slices.DeleteFunc(s.rows(), func(r *row) bool { return !r.check.Strict })
+	slices.SortStableFunc(rows, func(a, b *row) int { return cmp.Compare(denied(b), denied(a)) })
+	if !q.Pattern {
+		return rows, false
 	}
-	errs := c.fetch(ctx, rows, now)
+	return firstOf(rows, q.Count)
+}
+
+// learnStrictPlans reads the numbers that strict counters were last checked under, where they may tell a key's plan.
+// It leaves failures for readStrict to meet and report.
+func (c *Console) learnStrictPlans(ctx context.Context, s *search, q *question, denials map[ruleKey]admin.Denials, now int64) {
+	rows, _ := strictRows(s, q, denials)
+	rows = slices.DeleteFunc(rows, func(r *row) bool {
+		index := s.rules.Index(r.shown.Rule)
+		return index < 0 || len(s.rules.PlanNames(index)) == 0
+	})
+	if len(rows) == 0 {
+		return
+	}
+	c.fetch(ctx, rows, func(ctx context.Context, r *row) (err error) {
+		stored := r.check
+		_, r.exists, err = c.Strict.Inspect(ctx, &stored, true, now)
+		r.last = stored.Terms
+		return err
+	})
+	s.applyRules()
+}
+
+// readStrict fills in the strict rows from JetStream, and removes those that it has not read.
+func (c *Console) readStrict(ctx context.Context, s *search, q *question, denials map[ruleKey]admin.Denials, coverage *admin.Coverage, now int64) {
+	rows, more := strictRows(s, q, denials)
+	coverage.Truncated = coverage.Truncated || more
+	if q.Pattern && (len(rows) > 0 || coversStrictRule(q, s.rules)) {
+		coverage.Warnings = append(coverage.Warnings, "a pattern finds a strict key only if a running node has lately checked it; the exact key always does")
+	}
+	errs := c.fetch(ctx, rows, func(ctx context.Context, r *row) error {
+		asStored := !r.inForce // no rule of this node says what its limit is
+		reading, exists, err := c.Strict.Inspect(ctx, &r.check, asStored, now)
+		r.exists = exists
+		r.show(reading, now)
+		return err
+	})
 	wasRead := map[*row]bool{}
 	for i, r := range rows {
 		wasRead[r] = errs[i] == nil
 	}
-	s.rows = slices.DeleteFunc(s.rows, func(r *row) bool { return r.check.Strict && !wasRead[r] })
+	s.removeRows(func(r *row) bool { return r.check.Strict && !wasRead[r] })
 	if err := cmp.Or(errs...); err != nil {
 		coverage.Warnings = append(coverage.Warnings, "strict counters are left out: "+err.Error())
 	}
 }
 
 func coversStrictRule(q *question, rules *override.Rules) bool {
-	return slices.ContainsFunc(rules.Describe(), func(r admin.Rule) bool { return r.Consistency == "strict" && q.covers(r.Name) })
+	isStrict := func(r admin.Rule) bool { return r.Consistency == "strict" }
+	return slices.ContainsFunc(rules.Describe(), func(r admin.Rule) bool {
+		return q.covers(r.Name) && (isStrict(r) || slices.ContainsFunc(r.Limits, isStrict))
+	})
 }
 
 // strictReaders bounds the reads of JetStream that an inspection has under way.
 const strictReaders = 32
 
-// fetch fills in strict rows, several at a time. It returns an error or nil for each.
-func (c *Console) fetch(ctx context.Context, rows []*row, now int64) []error {
+// fetch calls read for strict rows, several at a time. It returns an error or nil for each.
+func (c *Console) fetch(ctx context.Context, rows []*row, read func(context.Context, *row) error) []error {
 	ctx, cancel := context.WithTimeout(ctx, c.patience())
 	defer cancel()
 	errs := make([]error, len(rows))
@@ -174,12 +210,7 @@ func (c *Console) fetch(ctx context.Context, rows []*row, now int64) []error {
 	for first := range min(len(rows), strictReaders) {
 		readers.Go(func() {
 			for i := first; i < len(rows); i += strictReaders {
-				r := rows[i]
-				asStored := !r.inForce // no rule of this node says what its limit is
-				reading, exists, err := c.Strict.Inspect(ctx, &r.check, asStored, now)
-				errs[i] = err
-				r.exists = exists
-				r.show(reading, now)
+				errs[i] = read(ctx, rows[i])
 			}
 		})
 	}
