@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [e2e, compat, oldnats, docker, nginx, caddy, prometheus, chromium, pprof]
+  build-tags: [e2e, compat, oldnats, docker, nginx, caddy, prometheus, chromium, pprof, manual]
 linters:
   default: standard
   enable:

@@ -44,11 +44,15 @@ func runJob(ctx context.Context, limits *client.Client, tenant string, job func(
 }
 
 func guardLogin(limits *client.Client, login http.Handler) http.Handler {
-	return middleware.New(limits, middleware.Options{Limits: []middleware.Limit{{
-		Check:  limiter.Check{Rule: "login"},
-		Key:    func(r *http.Request) string { return strings.ToLower(strings.TrimSpace(r.FormValue("user"))) },
-		Counts: func(status int) bool { return status == http.StatusUnauthorized },
-	}}})(login)
+	return middleware.New(limits, middleware.Options{
+		NoHeaders: true, // do not tell a guesser how many tries are left
+		Limits: []middleware.Limit{{
+			Check:  limiter.Check{Rule: "login"},
+			Key:    func(r *http.Request) string { return strings.ToLower(strings.TrimSpace(r.FormValue("user"))) },
+			Counts: func(status int) bool { return status == http.StatusUnauthorized },
+			Clears: func(status int) bool { return status == http.StatusSeeOther },
+		}},
+	})(login)
 }
 
 func crawl(limits *client.Client, page *http.Request) (*http.Response, error) {
@@ -58,22 +62,33 @@ func crawl(limits *client.Client, page *http.Request) (*http.Response, error) {
 	return http.DefaultClient.Do(page)
 }
 
-func recipeBlocks(language string) (blocks []string) {
-	pages := page("docs/guides/llm-gateway.md") + page("docs/guides/job-pool.md") + page("docs/guides/logins.md") + page("docs/guides/pacing.md")
-	for _, match := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllStringSubmatch(pages, -1) {
-		blocks = append(blocks, match[1])
-	}
-	return blocks
+// recipes names the guide that shows each of the functions above.
+var recipes = map[string]string{
+	"complete":   "docs/guides/llm-gateway.md",
+	"runJob":     "docs/guides/job-pool.md",
+	"guardLogin": "docs/guides/logins.md",
+	"crawl":      "docs/guides/pacing.md",
 }
 
-func TestTheRecipesDoWhatTheirPageSays(t *testing.T) {
-	t.Parallel()
-	for _, block := range recipeBlocks("go") {
-		if !strings.Contains(string(must(os.ReadFile("recipes_test.go"))), block) {
-			t.Errorf("this file does not run the recipe\n%s", block)
+// recipeRules returns a config file with the rules of all those guides, and fails if a guide shows another function than this file has.
+func recipeRules(t *testing.T) string {
+	source, rules := string(must(os.ReadFile("recipes_test.go"))), "rules:\n"
+	for function, guide := range recipes {
+		shown := regexp.MustCompile(`(?ms)^func ` + function + `\(.*?^}$`).FindString(page(guide))
+		if shown == "" || !strings.Contains(source, shown) {
+			t.Errorf("this file does not run %s as %s shows it", function, guide)
+		}
+		for _, block := range configBlock.FindAllStringSubmatch(page(guide), -1) {
+			rules += strings.TrimPrefix(block[2], "rules:\n")
 		}
 	}
-	url := startNode(t, "--config", configFile(t, "rules:\n"+strings.ReplaceAll(strings.Join(recipeBlocks("yaml"), ""), "rules:\n", ""))).serving().embeddedURL()
+	return configFile(t, rules)
+}
+
+// TestTheRecipesDoWhatTheirPageSays tries the cases that a guide states but does not walk through. The walks are in testenv/manual.
+func TestTheRecipesDoWhatTheirPageSays(t *testing.T) {
+	t.Parallel()
+	url := startNode(t, "--config", recipeRules(t)).serving().embeddedURL()
 	nc := must(nats.Connect(url))
 	defer nc.Close()
 	limits := must(client.New(nc, client.Options{Fallback: client.ReturnError, Timeout: patience}))
@@ -130,7 +145,8 @@ func tryScript(s shell) {
 	if err := errors.Join(os.Symlink(must(os.Executable()), filepath.Join(folder, "natslimit")), os.WriteFile(filepath.Join(folder, "job"), job, 0o700)); err != nil {
 		s.t.Fatal(err)
 	}
-	script := exec.CommandContext(s.t.Context(), "/bin/sh", "-c", recipeBlocks("sh")[0])
+	command := regexp.MustCompile(`(?m)^\$ (natslimit run .*)`).FindStringSubmatch(page(recipes["runJob"]))[1]
+	script := exec.CommandContext(s.t.Context(), "/bin/sh", "-c", command)
 	script.Dir, script.Env = folder, []string{asMain, "PATH=" + folder, "NATS_URL=" + s.url, "GORACE=atexit_sleep_ms=0"}
 	if output, err := script.Output(); script.ProcessState.ExitCode() != 7 || !strings.HasPrefix(string(output), "allowed: 2 of 3") {
 		s.t.Errorf("the script printed %q and ended with %v", output, err)
