@@ -126,10 +126,15 @@ func (s *Store[T]) Evict(worth func(*Record[T]) float64, before func()) (dropped
 // in a store full of valuable ones. As newcomers they are always found, and a drop costs the same few
 // calls of weigh whatever is in the store.
 func (s *Store[T]) EvictByClass(weigh func(*Record[T]) (worth float64, class Class), before func()) (dropped int) {
+	return s.EvictFor(1, weigh, before)
+}
+
+// EvictFor is EvictByClass for a store that lacks room for some number of records. One call may drop too few.
+func (s *Store[T]) EvictFor(records int, weigh func(*Record[T]) (worth float64, class Class), before func()) (dropped int) {
 	e := &s.eviction
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if s.count.Load() < s.limit {
+	if s.count.Load()+int64(records) <= s.limit {
 		return 0 // room was made since the caller found the store full, as by an eviction that got the lock first
 	}
 	s.weighNewcomers(weigh)

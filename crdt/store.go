@@ -21,6 +21,8 @@ const (
 type Scope struct {
 	name string
 	hash uint64
+	// salt tells apart the scopes that lie beside each other. It leaves alone the bits that choose a shard.
+	salt uint64
 }
 
 // NewScope makes a scope. Only the first 255 bytes of name count.
@@ -29,11 +31,22 @@ func NewScope(name string) Scope {
 	return Scope{name: strings.Clone(name), hash: xxh3.HashString(name)}
 }
 
+// NewScopeBeside makes a scope whose record of any key lies in the same shard as another scope's. So one lock
+// covers both; see [Handle.OpenBeside].
+func NewScopeBeside(name string, other *Scope) Scope {
+	s := NewScope(name)
+	s.salt = s.hash >> shardBits
+	s.hash = other.hash
+	return s
+}
+
 // Name returns the scope's name.
 func (s *Scope) Name() string { return s.name }
 
 // Hash returns a hash of the identity that the scope forms with a key. It is the same in every process with the same seed.
-func (s *Scope) Hash(key string, seed uint64) uint64 { return xxh3.HashStringSeed(key, s.hash^seed) }
+func (s *Scope) Hash(key string, seed uint64) uint64 {
+	return xxh3.HashStringSeed(key, s.hash^seed) ^ s.salt
+}
 
 // Seed returns what Hash gives xxh3 as its seed, if its own is zero.
 func (s *Scope) Seed() uint64 { return s.hash }
@@ -155,6 +168,24 @@ func (s *Store[T]) Open(h *Handle[T], scope *Scope, key string, now int64) {
 	h.Overtaken = sh.now > now
 	sh.now = max(sh.now, now)
 	h.Now = sh.now
+	h.find(scope, key)
+}
+
+// OpenBeside sets other to the place of the same key in a scope that was made to lie beside this handle's. It
+// is valid until this handle is closed, and must not be closed itself.
+func (h *Handle[T]) OpenBeside(other *Handle[T], scope *Scope, key string) {
+	*other = *h
+	other.Record = nil
+	other.hash = scope.Hash(key, h.store.seed)
+	if other.shardIndex() != h.shardIndex() {
+		panic("crdt: OpenBeside of a scope that lies elsewhere")
+	}
+	other.find(scope, key)
+}
+
+// find sets the handle's Record, if the identity has one.
+func (h *Handle[T]) find(scope *Scope, key string) {
+	sh, hash := h.shard, h.hash
 	if sh.live == 0 {
 		return // an empty shard has no chains
 	}

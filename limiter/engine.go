@@ -157,8 +157,8 @@ func (e *Engine) buildDecide() {
 		Table:        e.table,
 		Views:        e.views,
 		OwnerTimeout: e.roster.OwnerTimeout,
-		TermsAt: func(check *table.Check, at int64) {
-			_, check.Until = e.rules.Load().set.FindAt(check.Scope.Rule, check.Key, "", at, &check.Terms)
+		TermsAt: func(check *table.Check, plan string, at int64) {
+			_, check.Until = e.rules.Load().set.FindOf(check.Scope, check.Key, plan, at, &check.Terms)
 		},
 	})
 	e.router = decide.NewRouter(decide.Config{
@@ -196,7 +196,7 @@ func (e *Engine) ID() string { return e.roster.Self.String() }
 func (e *Engine) SetRules(rules *Rules) {
 	own := *cmp.Or(rules, &Rules{inline: true})
 	own.set.Runtime = &e.overrides
-	e.rules.Store(newResolver(&own, &e.scopes, &e.book))
+	e.rules.Store(newResolver(&own, &e.scopes, e.views, &e.book))
 }
 
 // SetOverride puts an override in force on this engine alone, in place of any with its rule and key.

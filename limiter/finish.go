@@ -15,15 +15,15 @@ import (
 
 // finish reports a request, and tells operators of its denials and of what it gave back.
 func (e *Engine) finish(caller *admin.Caller, op Op, r *decide.Request, out []Outcome, l lane.Lane) {
-	report(op, r, out, l)
-	for i := range r.Claims {
-		c := &r.Claims[i]
-		o := &out[c.Index]
+	denied := r.Denied()
+	for claims := range r.Checks {
+		o := &out[claims[0].Index]
+		c := report(op, claims, denied, o, l)
 		switch {
 		case o.Err != nil || c.Scope == nil:
 			// Nothing was counted.
 		case op == OpCharge:
-			o.Overdrawn = c.Decision.Overdrawn || e.seesOverdraft(&c.Check, e.clock.now())
+			o.Overdrawn = e.anyOverdrawn(claims)
 		case op == OpRefund:
 			e.logReturn("refunded a key", caller, &c.Check, &o.Result, slog.Int64("cost", c.Cost), slog.Int64("refunded", o.Refunded))
 		case op == OpReset:
@@ -32,6 +32,17 @@ func (e *Engine) finish(caller *admin.Caller, op Op, r *decide.Request, out []Ou
 			e.noteDenial(c.Tally, &c.Check, &o.Result, e.clock.now())
 		}
 	}
+}
+
+// anyOverdrawn reports whether a charge has left the counter of any of its claims above the limit.
+func (e *Engine) anyOverdrawn(claims []decide.Claim) bool {
+	for i := range claims {
+		c := &claims[i]
+		if c.Decision.Overdrawn || e.seesOverdraft(&c.Check, e.clock.now()) {
+			return true
+		}
+	}
+	return false
 }
 
 // noteDenial ranks a key among the most denied. It passes over a peek, which throttles nobody.

@@ -1,10 +1,12 @@
 package limiter
 
 import (
+	"slices"
 	"time"
 
 	"github.com/natslimit/natslimit/limiter/internal/count/budget"
 	"github.com/natslimit/natslimit/limiter/internal/count/place"
+	"github.com/natslimit/natslimit/limiter/internal/count/policy"
 	"github.com/natslimit/natslimit/limiter/internal/count/table"
 	"github.com/natslimit/natslimit/limiter/internal/count/view"
 	"github.com/natslimit/natslimit/limiter/route"
@@ -38,11 +40,12 @@ func (e *Engine) Hint(about *Check, checks []Check, out []Outcome) route.Hint {
 		return hint
 	}
 	rules, now := e.rules.Load(), e.clock.now()
-	var terms table.Check
-	if _, err := rules.resolveTerms(about, now, &terms); err != nil || terms.Scope == nil {
+	var memory [MaxLimits]countedLimit
+	limits := rules.countedLimits(memory[:0], about, now)
+	if len(limits) == 0 {
 		return hint
 	}
-	hint.Seed = terms.Scope.HomeSeed()
+	hint.Seed = limits[0].Scope.HomeSeed()
 	sampled, needy := 0, 0
 	for i := 0; i < len(checks) && sampled < hintSample; i++ {
 		c := &checks[i]
@@ -50,15 +53,55 @@ func (e *Engine) Hint(about *Check, checks []Check, out []Outcome) route.Hint {
 			continue
 		}
 		sampled++
-		_, err := rules.resolveTerms(c, now, &terms)
+		result := &out[i].Result
 		// An override may give a key another window, and with that an owner which the seed does not lead to.
-		sameSeed := err == nil && terms.Scope != nil && terms.Scope.HomeSeed() == hint.Seed
-		if sameSeed && needsOwner(v, &terms, &out[i].Result) {
+		asks := func(l countedLimit) bool {
+			return l.Scope.HomeSeed() == hint.Seed && needsOwner(v, &l.Check, l.resultIn(result))
+		}
+		if slices.ContainsFunc(rules.countedLimits(memory[:0], c, now), asks) {
 			needy++
 		}
 	}
 	hint.Direct = needy > 0 && needy*ownerNeededBy >= sampled
 	return hint
+}
+
+// countedLimit is a limit that counts a check's key, with its place among those of its rule.
+type countedLimit struct {
+	table.Check
+	index int
+}
+
+// countedLimits appends the limits that count a check's key. It appends none if the check is wrong.
+func (r *resolver) countedLimits(limits []countedLimit, c *Check, now int64) []countedLimit {
+	var check table.Check
+	rule, err := r.resolveTerms(c, now, &check)
+	if err != nil {
+		return limits
+	}
+	terms := [MaxLimits]policy.Terms{check.Terms}
+	if rule.hasSeveral() {
+		r.set.FindEachAt(c.Rule, c.Key, c.Plan, now, terms[:len(rule.limitNames)])
+	}
+	for i := range max(1, len(rule.limitNames)) {
+		if terms[i].Scope == nil {
+			continue
+		}
+		limit := countedLimit{Check: table.Check{Terms: terms[i], Key: c.Key, Cost: check.Cost}, index: i}
+		if limit.PerRequest {
+			limit.Cost = 1
+		}
+		limits = append(limits, limit)
+	}
+	return limits
+}
+
+// resultIn returns the limit's own part of a check's result.
+func (l *countedLimit) resultIn(r *Result) *Result {
+	if each := r.Limits.All(); l.index < len(each) {
+		return &each[l.index].Result
+	}
+	return r
 }
 
 // needsOwner estimates whether a node other than the owner would have to ask about a check like one that got

@@ -6,12 +6,14 @@ import "github.com/natslimit/natslimit/limiter/internal/count/table"
 // for a caller that counts denied costs too, and spares a flood of denials the round trips of Charge. Peers
 // hear of the cost by gossip.
 //
-// It counts nothing and reports false if the check is invalid, or if this node has no copy of the counter.
+// It counts nothing and reports false if the check is invalid, if its rule has several limits, or if this node has
+// no copy of the counter.
 func (n *Node) Overdraw(check Check) bool {
 	e := n.engine
 	now := e.clock.now()
 	var resolved table.Check
-	if _, err := e.rules.Load().resolve(OpCharge, &check, now, &resolved); err != nil {
+	rule, err := e.rules.Load().resolve(OpCharge, &check, now, &resolved)
+	if err != nil || rule.hasSeveral() {
 		return false
 	}
 	// A node whose clock is astray would count in a window that no other node has.

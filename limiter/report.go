@@ -9,28 +9,38 @@ import (
 	"github.com/natslimit/natslimit/limiter/internal/decide"
 )
 
-// report writes the outcomes of a request's claims and counts them. In a denied all-or-none request,
-// every check counts as denied.
-func report(op Op, r *decide.Request, out []Outcome, l lane.Lane) {
-	denied := r.Denied()
-	for i := range r.Claims {
-		c := &r.Claims[i]
-		o := &out[c.Index]
-		*o = Outcome{Err: refusal(c.Decision.Denial)}
-		if o.Err != nil {
-			continue
+// report writes the outcome of one check, given its claims, and counts it. It returns the claim that the outcome
+// describes. In a denied all-or-none request, every check counts as denied.
+func report(op Op, claims []decide.Claim, requestDenied bool, o *Outcome, l lane.Lane) (described *decide.Claim) {
+	described = &claims[0]
+	var path tally.Path
+	var cost int64
+	for i := range claims {
+		c := &claims[i]
+		if err := refusal(c.Decision.Denial); err != nil {
+			*o = Outcome{Err: err}
+			return c
 		}
-		// A shadow rule hides denials. It must not hide that a refund, a settle or the like has failed. Those are
-		// the claims that have no tally.
-		failedToAmend := c.Tally == nil && c.Decision.Denial == table.Unavailable
-		o.set(&c.Terms, &c.Decision, c.Shadow && !failedToAmend)
-		o.add(op, c)
-		if denied {
-			c.Tally.Count(l, tally.Denied, c.Path, c.Cost)
-		} else if !stillWaits(c) {
-			c.Tally.Count(l, o.tallied(), c.Path, c.Cost)
-		}
+		path = max(path, c.Path)
+		cost = max(cost, c.Cost)
 	}
+	*o = Outcome{}
+	if described.LimitName == "" {
+		o.setFromClaim(op, described)
+	} else {
+		described = o.setSeveral(op, claims)
+	}
+	if op == OpReserve || op == OpReserveAll {
+		o.addTicket(claims)
+	}
+	switch {
+	case stillWaits(described):
+	case requestDenied:
+		described.Tally.Count(l, tally.Denied, path, cost)
+	default:
+		described.Tally.Count(l, o.tallied(), path, cost)
+	}
+	return described
 }
 
 // stillWaits reports whether a claim's denial only ends one request of a longer wait.
@@ -55,8 +65,12 @@ func refusal(denial table.Denial) *Error {
 	return nil
 }
 
-// add gives r the fields that only some operations have.
-func (r *Result) add(op Op, c *decide.Claim) {
+// setFromClaim makes r what the caller sees of one claim, but for a ticket.
+func (r *Result) setFromClaim(op Op, c *decide.Claim) {
+	// A shadow rule hides denials. It must not hide that a refund, a settle or the like has failed. Those are
+	// the claims that have no tally.
+	failedToAmend := c.Tally == nil && c.Decision.Denial == table.Unavailable
+	r.set(&c.Terms, &c.Decision, c.Shadow && !failedToAmend)
 	d := &c.Decision
 	switch op {
 	case OpRefund:
@@ -68,12 +82,25 @@ func (r *Result) add(op Op, c *decide.Claim) {
 		r.Settled = d.Done
 	case OpRenew:
 		r.Renewed = d.Done
-	case OpReserve, OpReserveAll:
-		if d.Done && c.SeatOrNone().Flags&frame.Leaves == 0 {
-			r.Ticket = tokenOf(c)
-			r.Lease = leaseOf(c)
-		}
 	}
+}
+
+// addTicket gives r the ticket of a reservation's claims, if they have opened one.
+func (r *Result) addTicket(claims []decide.Claim) {
+	opened := false
+	for i := range claims {
+		c := &claims[i]
+		opened = opened || (c.Decision.Done && c.SeatOrNone().Flags&frame.Leaves == 0)
+	}
+	if opened {
+		r.Ticket = tokenOf(claims)
+		r.Lease = leaseOf(&claims[0])
+	}
+}
+
+// isUnlimited reports whether terms deny nothing, whether or not they count.
+func isUnlimited(terms *policy.Terms) bool {
+	return terms.Scope == nil || terms.Scope == policy.Unlimited.Scope || terms.Unlimited
 }
 
 var reasons = [...]Reason{table.OverLimit: OverLimit, table.CostExceedsLimit: CostExceedsLimit, table.Unavailable: Unavailable}
@@ -93,10 +120,10 @@ func (r *Result) set(terms *policy.Terms, d *table.Decision, shadow bool) {
 	r.ResetAfter = d.ResetAfter
 	r.MoreAfter = d.MoreAfter
 	r.Delay = d.Delay
-	unlimited := terms.Scope == nil || terms.Scope == policy.Unlimited.Scope
-	if unlimited {
-		r.Limit = MaxUnits
-		r.Window = 0
+	if isUnlimited(terms) {
+		r.Limit, r.Remaining = MaxUnits, MaxUnits
+		r.Window, r.ResetAfter = 0, 0
+		r.MoreAfter = 0
 	} else if terms.Seated() {
 		r.Window = 0
 		r.UsualHold = d.UsualHold

@@ -133,13 +133,16 @@ func (e *RuleError) Error() string {
 type Rules struct {
 	set    override.Rules
 	inline bool
+	traits []ruleTraits // by the index of the rule
 }
 
 // NewRules validates rules. If inlineLimits is false, checks must name one of them.
 // The error joins a *RuleError for every problem.
 func NewRules(rules []Rule, inlineLimits bool) (*Rules, error) {
 	list := make([]policy.Rule, len(rules))
+	traits := make([]ruleTraits, len(rules))
 	for i, r := range rules {
+		traits[i] = traitsOf(&r)
 		list[i] = r.toPolicy()
 	}
 	var errs []error
@@ -149,7 +152,7 @@ func NewRules(rules []Rule, inlineLimits bool) (*Rules, error) {
 	if errs != nil {
 		return nil, errors.Join(errs...)
 	}
-	return &Rules{set: override.Rules{Rules: set}, inline: inlineLimits}, nil
+	return &Rules{set: override.Rules{Rules: set}, inline: inlineLimits, traits: traits}, nil
 }
 
 func (r *Rule) toPolicy() policy.Rule {

@@ -91,8 +91,9 @@ func (e *Engine) tidyUp() {
 // restate gives the terms of a pool the limit that is now in force for its key.
 func (e *Engine) restate(terms *policy.Terms, key string) {
 	var present policy.Terms
-	index, _ := e.rules.Load().set.FindAt(terms.Scope.Rule, key, "", e.now, &present)
-	if index >= 0 && present.Seated() && !present.Strict {
+	rules := &e.rules.Load().set
+	found, _ := rules.FindOf(terms.Scope, key, rules.PlanOf(terms), e.now, &present)
+	if found && present.Seated() && !present.Strict {
 		*terms = present
 	}
 }

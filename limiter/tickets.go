@@ -5,9 +5,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/count/meter"
-	"github.com/natslimit/natslimit/limiter/internal/count/policy"
 	"github.com/natslimit/natslimit/limiter/internal/count/table"
 	"github.com/natslimit/natslimit/limiter/internal/count/ticket"
 	"github.com/natslimit/natslimit/limiter/internal/decide"
@@ -87,75 +85,16 @@ func ttlOf(c *Check) (int64, *Error) {
 // leaseOf returns for how long a client may spend a reservation's units by itself. That is zero where each
 // check must reach a node.
 func leaseOf(c *decide.Claim) time.Duration {
-	if c.Scope == nil {
-		return time.Hour
-	}
 	nodeMustSeeEach := c.Strict || c.Shadow || c.Block != nil
+	// A block of units says nothing of the requests that will spend it, and would show in usage before they do.
+	blockMisleads := c.LimitName != "" || c.PerRequest || c.KeepsUsage()
 	switch {
-	case nodeMustSeeEach || c.Seated():
+	case nodeMustSeeEach || blockMisleads || c.Seated():
 		return 0
+	case c.Scope == nil:
+		return time.Hour
 	case c.Scope.Kind == meter.Sliding || c.Scope.Kind == meter.Rolling || c.Scope.Kind == meter.Bucket:
 		return c.Scope.Window
 	}
 	return c.Decision.ResetAfter
-}
-
-// tokenOf returns the ticket that the caller of a reservation gets.
-func tokenOf(c *decide.Claim) string {
-	terms := &c.Terms
-	if terms.Scope == nil {
-		terms = &policy.Unlimited
-	}
-	token := ticket.Token{ID: c.Ticket, Issuer: c.Decision.Issuer, Terms: terms.Wire(), Key: c.Key, Strict: terms.Strict}
-	return token.String()
-}
-
-// resolveTicket validates a settle or a renewal and sets out to its claim. known is false if no node
-// could have made the ticket. That is no error: the caller is told that the ticket is not open.
-func (r *resolver) resolveTicket(op Op, c *Check, now int64, out *decide.Claim) (known bool, err *Error) {
-	switch {
-	case c.Ticket == "":
-		return false, errorf(BadRequest, "ticket is missing; send the one that reserve gave")
-	case op == OpSettle && *c != Check{Ticket: c.Ticket, Cost: c.Cost}:
-		return false, errorf(BadRequest, "a settle takes only ticket and cost")
-	case op == OpRenew && *c != Check{Ticket: c.Ticket, TTL: c.TTL}:
-		return false, errorf(BadRequest, "a renew takes only ticket and ttl")
-	case c.Cost < AsReserved || c.Cost > MaxUnits:
-		return false, errorf(BadRequest, "cost must be from 0 to 10^15, not %d", c.Cost)
-	case op == OpSettle:
-		out.Op = frame.Settle
-		out.Cost = c.Cost
-	default:
-		out.TTL, err = ttlOf(c)
-		if err != nil {
-			return false, err
-		}
-		out.Op = frame.Renew
-	}
-	token, known := ticket.Parse(c.Ticket)
-	if known {
-		out.Terms, known = r.scopes.Read(&token.Terms)
-	}
-	// A forged ticket must not reach an inline counter where those are turned off.
-	if !known || (out.Scope.Rule == "" && !r.inline) {
-		return false, nil
-	}
-	out.Key = token.Key
-	out.Ticket = token.ID
-	out.Issuer = token.Issuer
-	out.Strict = token.Strict
-	if out.Scope.Name() == policy.Unlimited.Scope.Name() {
-		out.Terms = policy.Unlimited
-		return true, nil
-	}
-	// The rule as it is now beats what the ticket says of it, as long as it means the same counter.
-	var present policy.Terms
-	index, until := r.set.FindAt(out.Scope.Rule, out.Key, "", now, &present)
-	stillLimited := index >= 0 && present.Scope != nil
-	sameCounter := stillLimited && present.Scope.Name() == out.Scope.Name() && present.Strict == out.Strict
-	if sameCounter {
-		out.Terms = present
-		out.Until = until
-	}
-	return true, nil
 }

@@ -40,6 +40,7 @@ const (
 	Quiet                           // Call: only report; go on spending, and make no counter
 	Hold                            // Spend, and its Verdict: the units are held until a Commit or an Undo
 	Contended                       // Verdict: denied only for want of units that are held
+	Shadow                          // Spend with Parts: its denial does not stop the other parts
 )
 
 // Traits are further flags of a note, for which NoteFlags has too few bits.
@@ -89,7 +90,13 @@ type Note struct {
 	Queue Queue
 	// Holder labels the seat that a Spend takes.
 	Holder string
+	// Parts, unless zero, is the number of entries in a row that make up one Spend, or its Verdict. They have the
+	// same ID and key, and each is for another limit of one rule.
+	Parts int64
 }
+
+// MaxParts bounds a note's Parts.
+const MaxParts = 8
 
 // Queue is the part of a note that concerns a waiter.
 type Queue struct {

@@ -179,11 +179,7 @@ func (p *Packer) add(e *Entry) {
 		o.int(s.Value)
 	}
 	if length >= entryToNote {
-		n := &e.Note
-		o.labelled(n.Holder, int64(n.Op), int64(n.ID), int64(n.Flags), n.Cost, n.Deadline, n.Remaining, n.Retry, n.Reset,
-			n.Ceiling, n.Receipt.Epoch, n.Receipt.Owed, n.Receipt.Forgiven, int64(n.Owner), int64(n.Hold), n.More,
-			int64(n.Traits), int64(n.Ticket), n.TTL, n.Wait, n.Returned, n.Receipt.Since, n.Open,
-			int64(n.Queue.Flags), n.Queue.For, n.Queue.Since)
+		o.note(&e.Note)
 	}
 	if length >= entryToLevel {
 		o.ints(e.Level.Used, e.Level.At, e.Level.Period, e.Level.Last)
@@ -241,6 +237,26 @@ func entryLength(e *Entry) int {
 		return entryToNote
 	}
 	return entryToSlots
+}
+
+// note writes a note without its trailing zeros.
+func (o *output) note(n *Note) {
+	numbers := []int64{
+		int64(n.Op), int64(n.ID), int64(n.Flags), n.Cost, n.Deadline, n.Remaining, n.Retry, n.Reset,
+		n.Ceiling, n.Receipt.Epoch, n.Receipt.Owed, n.Receipt.Forgiven, int64(n.Owner), int64(n.Hold), n.More,
+		int64(n.Traits), int64(n.Ticket), n.TTL, n.Wait, n.Returned, n.Receipt.Since, n.Open,
+		int64(n.Queue.Flags), n.Queue.For, n.Queue.Since,
+	}
+	if n.Parts == 0 {
+		o.labelled(n.Holder, numbers...)
+		return
+	}
+	o.array(len(numbers) + 2)
+	for _, number := range numbers {
+		o.int(number)
+	}
+	o.text(n.Holder)
+	o.int(n.Parts)
 }
 
 // termsOf returns the reference to an entry's terms, and writes them if the frame does not have them yet.

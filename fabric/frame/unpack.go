@@ -318,5 +318,6 @@ func readNote(f *fields) Note {
 	n.Open = f.int(0, crdt.MaxValue)
 	n.Queue = Queue{Flags: QueueFlags(f.bits()), For: f.int(0, maxWait), Since: f.time()}
 	n.Holder = f.text(MaxHolder)
+	n.Parts = f.int(0, MaxParts)
 	return n
 }

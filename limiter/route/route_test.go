@@ -71,9 +71,12 @@ func FuzzIssuer(f *testing.F) {
 	f.Add(uint64(1<<63-1), uint64(membership.MaxID), "user:42")
 	f.Fuzz(func(t *testing.T, id, issuer uint64, key string) {
 		Issuer(key) // any text must be safe
-		token := ticket.Token{ID: id % (1 << 63), Issuer: Node(issuer & membership.MaxID), Key: key}
-		if got := Issuer(token.String()); got != token.Issuer {
-			t.Errorf("got %v, want %v", got, token.Issuer)
+		first := ticket.Part{ID: id % (1 << 63), Issuer: Node(issuer & membership.MaxID)}
+		for _, parts := range [][]ticket.Part{{first}, {first, {ID: 1, Issuer: 1}}} {
+			token := ticket.Token{Key: key, Parts: parts}
+			if got := Issuer(token.String()); got != first.Issuer {
+				t.Errorf("got %v from %d parts, want %v", got, len(parts), first.Issuer)
+			}
 		}
 	})
 }

@@ -47,6 +47,8 @@ func (a *asker) send(c *Claim, now int64) state {
 		return a.sendCommit(c, now)
 	case c.usesReceipt():
 		return a.sendToReceipt(c, now)
+	case c.leads():
+		return a.sendToOwner(c, now)
 	}
 	if denial := a.refusalBesideOldNodes(c); denial != 0 {
 		return c.decideAs(&table.Decision{Made: true, Denial: denial})
@@ -124,13 +126,17 @@ func (a *asker) sendTo(id membership.ID, c *Claim, now int64) state {
 	if c.repeatable() && !c.correctsStore() {
 		sent.deadline = min(sent.deadline, now+a.roster.OwnerTimeout())
 	}
+	// The owner's deadline comes a little sooner, which leaves time for its verdict to travel.
+	ownerDeadline := sent.deadline - (sent.deadline-now)/8
+	if c.leads() {
+		a.putBundle(c, sent.to, a.add(sent), ownerDeadline, now)
+		return unchanged
+	}
 	sent.reported = a.table.Describe(&a.entry, &c.Check, extentOfAsk(c), now)
 	if c.inFlight {
 		sent.reported += a.flights[c.Identity()].confirmed
 	}
 	askID := a.add(sent)
-	// The owner's deadline comes a little sooner, which leaves time for its verdict to travel.
-	ownerDeadline := sent.deadline - (sent.deadline-now)/8
 	writeAsk(&a.entry.Note, c, askID, ownerDeadline, now)
 	a.links.Put(sent.to, &a.entry)
 	return unchanged
@@ -151,6 +157,9 @@ func extentOfAsk(c *Claim) table.Extent {
 // giveUp decides a claim that no other node will.
 func (a *asker) giveUp(c *Claim, now int64) state {
 	c.degraded = true
+	if c.leads() {
+		return a.giveUpBundle(c, now)
+	}
 	if c.Op == frame.Charge {
 		return a.chargeHere(c, now)
 	}

@@ -17,6 +17,9 @@ const maxRedirects = 3
 // hearVerdict takes in a peer's decision. The entry's counts must have been merged.
 func (a *asker) hearVerdict(from *roster.Peer, entry *frame.Entry, terms *policy.Terms, now int64) move {
 	note := &entry.Note
+	if note.Parts > 0 {
+		return a.hearPartOfVerdict(from, entry, terms, now)
+	}
 	answered, ok := a.take(note.ID, from)
 	if !ok {
 		a.undoLateVerdict(from, entry, terms, now)
@@ -48,10 +51,12 @@ func (a *asker) undoLateVerdict(from *roster.Peer, entry *frame.Entry, terms *po
 // spending that the ask reported, so that no longer counts against the share.
 func (a *asker) renewShare(answered *ask, verdict *frame.Entry, d *table.Decision, now int64) {
 	c := answered.claim
-	f := a.flights[c.Identity()]
-	grant := table.Grant{
-		Confirmed:   max(0, answered.reported-f.confirmed),
-		HadLastCall: verdict.Flags&frame.HadLastCall != 0,
+	grant := table.Grant{HadLastCall: verdict.Flags&frame.HadLastCall != 0}
+	// A part of a bundle that had nothing to report is in no flight.
+	var f *flight
+	if c.inFlight {
+		f = a.flights[c.Identity()]
+		grant.Confirmed = max(0, answered.reported-f.confirmed)
 	}
 	// A node that has lost the key since must not grant a share that the new owner does not cover. A stand-in
 	// may, because it admits only after a last call of its own, which the owner has to make again to take over.
@@ -59,7 +64,7 @@ func (a *asker) renewShare(answered *ask, verdict *frame.Entry, d *table.Decisio
 		grant.Rightful = c.standIn || a.views.Load().Owner(c.Home()) == answered.to.ID
 	}
 	confirmed := a.table.HearVerdict(&c.Check, d, grant, now)
-	if confirmed {
+	if confirmed && f != nil {
 		f.confirmed += grant.Confirmed
 	}
 }
@@ -122,11 +127,21 @@ func (a *asker) reroute(stranded ask, now int64) state {
 }
 
 func askAgain(c *Claim) state {
+	if !c.leads() {
+		c.changeTicket()
+	}
+	for _, part := range c.parts {
+		part.changeTicket()
+	}
+	return asking
+}
+
+// changeTicket prepares a claim for a second ask.
+func (c *Claim) changeTicket() {
 	// The first ask's verdict may yet come, and is then undone by its ticket. So the second ask takes another
 	// ticket, or that undo would close the caller's. A waiter that has a name or a place keeps its ticket, and
 	// its late verdict is not undone.
 	if c.Op == frame.Spend && c.Ticket != 0 && !c.SeatOrNone().Known() {
 		c.Ticket++
 	}
-	return asking
 }

@@ -26,18 +26,38 @@ type flight struct {
 
 // enqueue puts a local claim behind the earlier ones of its counter.
 func (a *asker) enqueue(c *Claim) {
+	f := a.flightOf(c)
+	f.queue = append(f.queue, c)
+	a.markMovable(f)
+}
+
+// flightOf returns the flight of a claim's counter, which it begins if need be.
+func (a *asker) flightOf(c *Claim) *flight {
 	id := c.Identity()
 	f := a.flights[id]
 	if f == nil {
 		f = &flight{id: id}
 		a.flights[id] = f
 	}
-	f.queue = append(f.queue, c)
-	a.markMovable(f)
+	return f
+}
+
+// takeOff counts a claim that is about to ask among those of its flight.
+func (a *asker) takeOff(f *flight, c *Claim) {
+	c.inFlight = true
+	f.asked++
+	f.askedCost += c.Spends()
 }
 
 // land takes a decided claim out of its flight, which may let others leave the queue.
 func (a *asker) land(c *Claim) {
+	a.landOne(c)
+	for _, part := range c.parts {
+		a.landOne(part)
+	}
+}
+
+func (a *asker) landOne(c *Claim) {
 	if !c.inFlight {
 		return
 	}
@@ -98,9 +118,7 @@ func (a *asker) dequeue(f *flight, now int64) move {
 	if d.Made {
 		return move{c, c.decideAs(&d)}
 	}
-	c.inFlight = true
-	f.asked++
-	f.askedCost += c.Spends()
+	a.takeOff(f, c)
 	return move{c, asking}
 }
 

@@ -30,15 +30,24 @@ func (o *openAsks) add(sent ask) (id uint64) {
 	return o.dropped + uint64(len(o.list))
 }
 
-// take ends and returns the ask with a number, if that is open and was sent to a peer.
-func (o *openAsks) take(id uint64, from *roster.Peer) (taken ask, ok bool) {
+// find returns the ask with a number, or nil unless that is open and was sent to a peer.
+func (o *openAsks) find(id uint64, from *roster.Peer) *ask {
 	// For a number that has been dropped, this wraps round to beyond the list.
 	i := id - o.dropped - 1
 	if i >= uint64(len(o.list)) || o.list[i].claim == nil || o.list[i].to != from {
+		return nil
+	}
+	return &o.list[i]
+}
+
+// take ends and returns the ask that find does.
+func (o *openAsks) take(id uint64, from *roster.Peer) (taken ask, ok bool) {
+	open := o.find(id, from)
+	if open == nil {
 		return ask{}, false
 	}
-	taken = o.list[i]
-	o.list[i] = ask{}
+	taken = *open
+	*open = ask{}
 	for len(o.list) > 0 && o.list[0].claim == nil {
 		o.list = o.list[1:]
 		o.dropped++

@@ -36,6 +36,32 @@ type Request struct {
 	undoing bool
 	// doubted is set if the node doubted that it had the whole cluster when the request arrived.
 	doubted bool
+	// several is set if the claims are the limits of one check that spends; see boardbundle.go. waited is set
+	// while such a request waits for its seat.
+	several, waited bool
+}
+
+// Checks yields the claims of each of the request's checks: one, or one for each limit of its rule.
+func (r *Request) Checks(yield func([]Claim) bool) {
+	for rest := r.Claims; len(rest) > 0; {
+		n := 1
+		for n < len(rest) && rest[n].Index == rest[0].Index {
+			n++
+		}
+		if !yield(rest[:n]) {
+			return
+		}
+		rest = rest[n:]
+	}
+}
+
+// weight returns what the request adds to Board.pending. The limits of one check count as one, so that none is
+// left pending while their request waits for a seat.
+func (r *Request) weight() int64 {
+	if r.several {
+		return 1
+	}
+	return int64(len(r.Claims))
 }
 
 // BoardConfig is what a Board works with. Its functions are called from any goroutine.
@@ -44,8 +70,8 @@ type BoardConfig struct {
 	Views *view.Tracker
 	// OwnerTimeout returns the owner timeout, two of which a request may take.
 	OwnerTimeout func() int64
-	// TermsAt sets a check's Terms and Until to those that its rule will give its key at a time.
-	TermsAt func(check *table.Check, at int64)
+	// TermsAt sets a check's Terms and Until to those that its rule will give its key at a time, on a plan.
+	TermsAt func(check *table.Check, plan string, at int64)
 }
 
 // Board keeps the requests in hand. Its exported methods are safe for concurrent use, but for Finished and
@@ -54,7 +80,7 @@ type Board struct {
 	table        *table.Table
 	views        *view.Tracker
 	ownerTimeout func() int64
-	termsAt      func(check *table.Check, at int64)
+	termsAt      func(check *table.Check, plan string, at int64)
 
 	closed     atomic.Bool
 	dismissing atomic.Bool
@@ -120,7 +146,7 @@ func (b *Board) Add(r *Request, now int64) (added bool, shed int) {
 	b.mu.Lock()
 	added = !b.closed.Load() && b.pending.Load() < maxPending
 	if added {
-		b.pending.Add(int64(len(r.Claims)))
+		b.pending.Add(r.weight())
 		b.added = append(b.added, r)
 	}
 	b.mu.Unlock()
@@ -143,7 +169,7 @@ func (b *Board) shed(r *Request, now int64) (undecided int) {
 		b.resolveHere(r, now)
 	}
 	b.conclude(r, now)
-	return undecided
+	return min(undecided, int(r.weight()))
 }
 
 func (b *Board) deadlineOf(c *Claim) int64 {
@@ -204,6 +230,10 @@ func (b *Board) nextMove(now int64) move {
 
 // start sends out the undecided claims of a request.
 func (b *Board) start(r *Request, now int64) {
+	if r.several {
+		b.advance(r, now)
+		return
+	}
 	for i := range r.Claims {
 		c := &r.Claims[i]
 		if c.Decision.Made {
@@ -276,9 +306,12 @@ func (c *Claim) mustSearchOn() bool {
 // then makes the follow-ups, and then finishes the request.
 func (b *Board) advance(r *Request, now int64) {
 	for r.open == 0 && !r.resolved {
-		if r.All {
+		switch {
+		case r.several:
+			r.resolved = b.advanceSeveral(r, now)
+		case r.All:
 			r.resolved = b.advanceAll(r, now)
-		} else {
+		default:
 			r.resolved = true
 		}
 	}
@@ -293,7 +326,7 @@ func (b *Board) advance(r *Request, now int64) {
 	}
 	if r.open == 0 {
 		b.conclude(r, now)
-		b.pending.Add(-int64(len(r.Claims)))
+		b.pending.Add(-r.weight())
 		b.finished = append(b.finished, r)
 	}
 }

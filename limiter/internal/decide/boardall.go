@@ -235,7 +235,7 @@ func (b *Board) undo(c *Claim, now int64) {
 func (b *Board) commit(r *Request) {
 	for i := range r.Claims {
 		c := &r.Claims[i]
-		if c.Decision.Charged {
+		if c.Decision.Charged && c.Held {
 			c.Op = frame.Commit
 			b.continuing.push(c, asking)
 		}

@@ -162,7 +162,7 @@ func (b *Board) becomeFollowUp(c *Claim) {
 			c.traits = frame.Announce
 		}
 	case lookPastOverride:
-		b.termsAt(&c.Check, was.check.Until)
+		b.termsAt(&c.Check, c.Plan, was.check.Until)
 		if c.excusing {
 			c.Op = frame.Weigh
 			c.TTL = int64(time.Millisecond)

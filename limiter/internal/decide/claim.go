@@ -22,6 +22,8 @@ type Claim struct {
 
 	// Index is a local claim's place among the checks of its request.
 	Index int
+	// LimitName is that of a local claim's limit, if its rule has several. Plan is the one that its check names.
+	LimitName, Plan string
 	// Tally is where a local claim is counted, or nil if it is not. Path is the way that it has gone.
 	Tally *tally.Tally
 	Path  tally.Path
@@ -38,6 +40,7 @@ type Claim struct {
 	// degraded is set once a node that had to take part has failed to. The decision will be marked.
 	degraded bool
 	trail
+	partOfBundle
 
 	// The rest is the board's.
 	partOfAll
@@ -69,6 +72,9 @@ func OpFor(cost int64) frame.Op {
 
 // Decides reports whether the claim asks for a decision, as opposed to amending a counter.
 func (c *Claim) Decides() bool { return c.Op == frame.Spend || c.Op == frame.Peek }
+
+// CallerOp returns the Op with which the claim came, before any undo, commit or follow-up.
+func (c *Claim) CallerOp() frame.Op { return c.callerOp }
 
 // UsesTicket reports whether the claim settles or renews.
 func (c *Claim) UsesTicket() bool { return c.Op == frame.Settle || c.Op == frame.Renew }
@@ -111,7 +117,7 @@ func (c *Claim) firstState() state {
 	onlyOwnerCan := c.Seated() || c.Op == frame.Charge || c.Op == frame.Weigh
 	ownerMustHear := c.traits != 0 && !c.Eventual()
 	switch {
-	case c.usesReceipt():
+	case c.usesReceipt() || c.leads():
 		return asking
 	case c.Strict:
 		return storing

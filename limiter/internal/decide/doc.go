@@ -44,6 +44,8 @@
 //   - The asker (ask*.go) keeps it while it is queued or asking.
 //   - The owner (owner*.go) keeps it while it is owning, which is where last calls are made.
 //
+// A check of a rule with several limits has a claim for each, and those move as one; see bundle.go.
+//
 // No part hands a claim to another. Each returns a move, which names the claim's next state, and
 // [Router.route] is the one place that carries moves out. To follow one check, read these files in order:
 // boardlocal.go, board.go, router.go, askflight.go, ask.go, owner.go, ownercall.go, ownerack.go, owneranswer.go and

@@ -34,6 +34,8 @@ type owner struct {
 	folds folds
 	// peerHolds has the units that are held here for peers' all-or-none requests.
 	peerHolds map[peerAsk]peerHold
+	// arriving has, for each peer, the parts that have come of a bundle that is not yet whole.
+	arriving map[*roster.Peer][]*Claim
 	// errands gives, for each Return under way, the claim that waits for it.
 	errands map[*Claim]*Claim
 	// contested has, by hash, the keys whose owner may be forgiving this node's slots, and until when.
@@ -57,6 +59,7 @@ func newOwner(cfg Config) *owner {
 		calls:       newCalls(),
 		folds:       folds{partitionTimeout: int64(cfg.PartitionTimeout)},
 		peerHolds:   map[peerAsk]peerHold{},
+		arriving:    map[*roster.Peer][]*Claim{},
 		errands:     map[*Claim]*Claim{},
 		contested:   map[uint64]int64{},
 		corrections: map[uint64]*correction{},
@@ -79,7 +82,9 @@ func (o *owner) sweep(now int64) {
 // take takes on a claim. A local one comes back as a move, unless it is a commit.
 func (o *owner) take(c *Claim, now int64) {
 	switch {
-	// The first two are claims that the owner started, and that have come back decided.
+	case c.leads():
+		o.decideBundle(c, nil, now)
+	// The next two are claims that the owner started, and that have come back decided.
 	case c.Decision.Made && o.errands[c] != nil:
 		o.endErrand(c, now)
 	case c.Decision.Made && o.prompts[c.Identity()] == c:
@@ -128,10 +133,7 @@ func (o *owner) decide(c *Claim, collected bool, now int64) {
 		}
 		return
 	}
-	role := table.AsOwner
-	if !o.views.Load().Owns(c.Home()) {
-		role = table.AsStandIn
-	}
+	role := o.roleFor(c)
 	if o.needsLastCallFirst(c, role, now) {
 		o.lastCall(c, role, now)
 		return
@@ -154,6 +156,14 @@ func (o *owner) decide(c *Claim, collected bool, now int64) {
 	default:
 		o.lastCall(c, role, now)
 	}
+}
+
+// roleFor returns the role in which this node decides a claim that it has not passed on.
+func (o *owner) roleFor(c *Claim) table.Role {
+	if o.views.Load().Owns(c.Home()) {
+		return table.AsOwner
+	}
+	return table.AsStandIn
 }
 
 // needsLastCallFirst reports whether a claim needs a last call before it can even be tried. A seat is freed only by a

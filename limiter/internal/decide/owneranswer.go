@@ -27,6 +27,16 @@ func (o *owner) answerWithPeek(c *Claim, now int64) {
 
 // answer gives a claim its decision: a local one as a move, and a peer's as a verdict.
 func (o *owner) answer(c *Claim, d *table.Decision, now int64) {
+	o.prepareAnswer(c, d, now)
+	if c.isLocal() {
+		o.moves.push(c, c.decideAs(d))
+	} else {
+		o.sendVerdict(c, d, 0, now)
+	}
+}
+
+// prepareAnswer completes a decision, and sends what must be on its way before the answer is.
+func (o *owner) prepareAnswer(c *Claim, d *table.Decision, now int64) {
 	// A strict counter does not depend on who hears whom.
 	d.Degraded = d.Degraded || (!c.Strict && o.views.Doubts(now))
 	// The entry node may keep no copy of the key, and needs to know this to start a block.
@@ -36,16 +46,13 @@ func (o *owner) answer(c *Claim, d *table.Decision, now int64) {
 	if o.mustCopy(c, d) {
 		o.copyToReplicas(c, now)
 	}
-	if c.isLocal() {
-		o.moves.push(c, c.decideAs(d))
-	} else {
-		o.sendVerdict(c, d, now)
-	}
 }
 
 // sendVerdict sends a peer the decision on its claim, with as much of the counter as the peer has use for.
-func (o *owner) sendVerdict(c *Claim, d *table.Decision, now int64) {
+// parts is the size of the claim's bundle, or zero.
+func (o *owner) sendVerdict(c *Claim, d *table.Decision, parts, now int64) {
 	note := verdictOf(c, d)
+	note.Parts = parts
 	// A verdict that comes too late is undone by its cost and its ticket. That of a known waiter must not be,
 	// because the waiter may have the same seat by another ask.
 	undoable := d.Charged && !c.SeatOrNone().Known()

@@ -110,16 +110,22 @@ func (call *call) extent() table.Extent {
 
 // lastCall makes a claim wait until this node knows all of its key's spending.
 func (o *owner) lastCall(c *Claim, role table.Role, now int64) {
+	if len(o.views.Load().Members) > 1 {
+		o.beginLastCall(c, c, role, now)
+		return
+	}
+	o.credits.Close(&c.Check, now)
+	mustTell := o.decideInformed(c, 0, now)
+	if mustTell {
+		o.tell(now, c)
+	}
+}
+
+// beginLastCall makes a last call for the counter of c, and has a claim wait for it: c, or the part that leads c.
+func (o *owner) beginLastCall(c, waiting *Claim, role table.Role, now int64) {
 	v := o.views.Load()
 	// Credit that a processor has charged ahead and not used would look spent.
 	o.credits.Close(&c.Check, now)
-	if len(v.Members) == 1 {
-		mustTell := o.decideInformed(c, 0, now)
-		if mustTell {
-			o.tell(now, c)
-		}
-		return
-	}
 	last := &call{Check: c.Check, note: frame.Note{Op: frame.Call}, viewVersion: v.Version, beganCutOff: o.views.CutOff(now)}
 	wasInformed := o.table.StopShare(&c.Check, role, now)
 	// The slots of a former owner that has died may be known only to the nodes that asked it.
@@ -130,7 +136,7 @@ func (o *owner) lastCall(c *Claim, role table.Role, now int64) {
 		last.note.Traits = frame.Report
 	}
 	o.calls.lastCalls[c.Identity()] = last
-	o.beginCall(last, now, c)
+	o.beginCall(last, now, waiting)
 }
 
 // tell sends the counter of some claims that have amended it to every peer, and answers them afterwards.
@@ -222,6 +228,7 @@ func (o *owner) hear(p *roster.Peer) { delete(o.calls.silent, p) }
 // forget stops waiting for a peer that has departed.
 func (o *owner) forget(p *roster.Peer) {
 	delete(o.calls.silent, p)
+	delete(o.arriving, p)
 	for _, call := range o.calls.inOrder {
 		o.strikeOff(call, p, 0, 0)
 	}
@@ -351,9 +358,10 @@ func (o *owner) resume(c *Claim, call *call, now int64) {
 		// The others may have removed this node, and be deciding its keys. A peer's claim is left to time out, and
 		// then goes elsewhere.
 		if c.isLocal() {
-			d := c.Unavailable()
-			o.answer(c, &d, now)
+			o.answerUnavailable(c, now)
 		}
+	case c.leads():
+		o.decideBundle(c, call, now)
 	case call.note.Op == frame.Tell:
 		o.answerWithPeek(c, now)
 	case call.quiet():
@@ -364,6 +372,16 @@ func (o *owner) resume(c *Claim, call *call, now int64) {
 			call.toTell = append(call.toTell, c)
 		}
 	}
+}
+
+func (o *owner) answerUnavailable(c *Claim, now int64) {
+	if c.leads() {
+		c.makeBundleUnavailable()
+		o.answerBundle(c, now)
+		return
+	}
+	d := c.Unavailable()
+	o.answer(c, &d, now)
 }
 
 // resumeCollected goes on with a claim whose counter a quiet call has fetched.

@@ -7,21 +7,20 @@ import (
 // The node that charges a check of an all-or-none request holds its units until the request commits or undoes
 // the charge. This file is that node's side; boardall.go has the request's.
 
-// peerAsk names one of a peer's asks.
+// peerAsk names one of a peer's asks. The parts of a bundle have one id, and differ in their counter's hash.
 type peerAsk struct {
-	from *roster.Peer
-	id   uint64
+	from     *roster.Peer
+	id, hash uint64
 }
 
-// peerHold is the units that are held for such an ask, on the counter with a hash.
+// peerHold is the units that are held for such an ask.
 type peerHold struct {
-	hash         uint64
 	units, until int64
 }
 
 // holdForPeer notes the hold of a peer's claim. It lasts as long as the peer's request can.
 func (o *owner) holdForPeer(c *Claim, now int64) {
-	o.peerHolds[peerAsk{c.peer, c.askID}] = peerHold{hash: c.Hash(), units: c.Cost, until: now + 2*o.roster.OwnerTimeout()}
+	o.peerHolds[peerAsk{c.peer, c.askID, c.Hash()}] = peerHold{units: c.Cost, until: now + 2*o.roster.OwnerTimeout()}
 }
 
 // undo takes back a charge that this node made.
@@ -47,17 +46,18 @@ func (o *owner) endUndo(c *Claim, now int64) {
 
 // endHoldOf ends the hold on the charge that a commit or an undo is about.
 func (o *owner) endHoldOf(c *Claim) {
-	if c.isLocal() {
+	switch {
+	case !c.isLocal():
+		o.endPeerHold(peerAsk{c.peer, c.Decision.Hold, c.Hash()})
+	case c.Held:
 		o.table.Holds.Add(c.Hash(), -c.Cost)
-	} else {
-		o.endPeerHold(peerAsk{c.peer, c.Decision.Hold})
 	}
 }
 
 // endPeerHold ends the hold of a peer's ask, unless it has none or that has expired.
 func (o *owner) endPeerHold(spend peerAsk) {
 	if held, ok := o.peerHolds[spend]; ok {
-		o.table.Holds.Add(held.hash, -held.units)
+		o.table.Holds.Add(spend.hash, -held.units)
 		delete(o.peerHolds, spend)
 	}
 }

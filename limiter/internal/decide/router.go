@@ -173,7 +173,12 @@ func (r *Router) HearNote(from *roster.Peer, entry *frame.Entry, terms *policy.T
 	case frame.Spend, frame.Peek, frame.Charge, frame.Weigh,
 		frame.Refund, frame.Reset, frame.Return,
 		frame.Undo, frame.Commit, frame.Settle, frame.Renew:
-		r.owner.take(claimIn(note, from, terms, entry.Key, now), now)
+		c := claimIn(note, from, terms, entry.Key, now)
+		if note.Op == frame.Spend && note.Parts > 0 {
+			r.owner.hearPart(c, note, now)
+		} else {
+			r.owner.take(c, now)
+		}
 	case frame.Call, frame.Tell:
 		r.owner.hearCall(from, note, &table.Check{Terms: *terms, Key: entry.Key}, now)
 	case frame.Ack:

@@ -60,7 +60,9 @@ func (s *Presence) HearBeat(p *roster.Peer, b *frame.Beat, sent, now int64) {
 
 	lacksCounts := s.Puller.HearBeat(p, b, sent, now)
 	s.hearStanding(p, previous, now)
-	if lacksCounts || mayMoveKeys {
+	// Checks that need plans are refused from the moment that a member is known to lack them.
+	foundToLackPlans := previous == nil && b.Abilities&frame.Planning == 0
+	if lacksCounts || mayMoveKeys || foundToLackPlans {
 		s.Refresh(now)
 	}
 	if !p.Live() {

@@ -92,12 +92,13 @@ func (s *Presence) refresh(away bool, now int64) {
 	s.reportReplicas()
 
 	situation := view.Situation{
-		Members: members,
-		State:   s.state,
-		Pulling: s.Puller.Needed(),
-		Away:    away,
-		Mixed:   s.hasMemberWithoutMarks(),
-		Copies:  copies,
+		Members:    members,
+		State:      s.state,
+		Pulling:    s.Puller.Needed(),
+		Away:       away,
+		Mixed:      s.hasMemberWithoutMarks(),
+		LacksPlans: s.Roster.AnyUnable(frame.Planning),
+		Copies:     copies,
 	}
 	keysMoved := s.Views.Update(situation, now)
 	if keysMoved {

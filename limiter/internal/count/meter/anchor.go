@@ -1,10 +1,6 @@
 package meter
 
-import (
-	"time"
-
-	"github.com/natslimit/natslimit/crdt"
-)
+import "time"
 
 // AnchorAt returns the Shape.Anchor with which a calendar's periods start on the day and at the time of day of t,
 // as the clocks of t's own location show them. Parts of a second are dropped.
@@ -24,7 +20,7 @@ func (s *Scope) WithAnchor(anchor time.Duration) *Scope {
 	moved := &Scope{Shape: s.Shape, Rule: s.Rule, LimitName: s.LimitName, home: s.home, calendar: s.calendar}
 	moved.Anchor = anchor
 	moved.calendar.anchor = int64(anchor / time.Second)
-	moved.Scope = crdt.NewScope(nameOf(s.Rule, s.LimitName, moved.Shape))
+	moved.setName()
 	return moved
 }
 

@@ -19,6 +19,9 @@ const extended = 0x80
 // Extended reports whether the scope has an anchor or a limit's name, which earlier releases do not know.
 func (s *Scope) Extended() bool { return s.Name()[0]&extended != 0 }
 
+// KindOf returns the kind of the scope with a name.
+func KindOf(name string) Kind { return Kind(name[0] &^ extended) }
+
 func nameOf(rule, limit string, shape Shape) string {
 	return string(writeName(make([]byte, 0, 64), rule, limit, shape))
 }
@@ -61,7 +64,7 @@ func ParseScope(name string) (*Scope, error) {
 	if name == "" {
 		return nil, errMalformedName
 	}
-	shape := Shape{Kind: Kind(name[0] &^ extended)}
+	shape := Shape{Kind: KindOf(name)}
 	r := nameReader{rest: name[1:]}
 	if shape.Kind.calendar() {
 		shape.Zone = r.text()

@@ -110,9 +110,20 @@ func NewLimitScope(rule, limit string, shape Shape) (*Scope, error) {
 	case Bucket:
 		s.span = max(s.span, int64(minBucketEpoch))
 	}
-	s.Scope = crdt.NewScope(nameOf(rule, limit, shape))
 	s.home = crdt.NewScope(homeNameOf(rule, limit, shape))
+	s.setName()
 	return s, nil
+}
+
+// setName completes a scope that has its shape, its rule and its home.
+func (s *Scope) setName() {
+	name := nameOf(s.Rule, s.LimitName, s.Shape)
+	if s.LimitName == "" {
+		s.Scope = crdt.NewScope(name)
+		return
+	}
+	// A key's counters under the limits of one rule are decided together, under one lock.
+	s.Scope = crdt.NewScopeBeside(name, &s.home)
 }
 
 // anchorFits reports whether the anchor lies within the shape's longest period. Only a calendar has one.

@@ -110,13 +110,25 @@ type counter struct {
 // open locks a counter. The caller must Close it.
 func (t *Table) open(c *counter, terms *policy.Terms, key string, now int64) {
 	t.store.Open(&c.Handle, &terms.Scope.Scope, key, now)
-	c.Terms = *terms
 	c.key, c.table = key, t
 	// The view is read under the counter's lock, so that a node which has answered a new owner's
 	// last call cannot go on deciding as the old one.
 	c.view = t.cfg.Views.Load()
+	c.setTerms(terms)
+}
+
+// openBeside opens the same key's counter under another limit of the rule. It needs no Close of its own.
+func (c *counter) openBeside(other *counter, terms *policy.Terms) {
+	c.OpenBeside(&other.Handle, &terms.Scope.Scope, c.key)
+	other.key, other.table = c.key, c.table
+	other.view = c.view
+	other.setTerms(terms)
+}
+
+func (c *counter) setTerms(terms *policy.Terms) {
+	c.Terms = *terms
 	if c.view.Copies != nil {
-		c.copyState, c.lost = copyStateOf(c.view, terms, key)
+		c.copyState, c.lost = copyStateOf(c.view, terms, c.key)
 	}
 }
 
@@ -127,14 +139,22 @@ func (t *Table) openOrCreate(c *counter, terms *policy.Terms, key string, now in
 		if c.Record != nil {
 			return false
 		}
-		if c.create() {
-			c.Record.Data.limit, c.Record.Data.flags = terms.Limit, terms.Flags
-			c.Keep(now + 1)
+		if c.createEmpty(now) {
 			return true
 		}
 		c.Close() // eviction locks other counters
 		t.evict(now)
 	}
+}
+
+// createEmpty is create for a record that may stay without spending, and then expires at once.
+func (c *counter) createEmpty(now int64) bool {
+	if !c.create() {
+		return false
+	}
+	c.Record.Data.limit, c.Record.Data.flags = c.Limit, c.Flags
+	c.Keep(now + 1)
+	return true
 }
 
 // create makes the record. It reports false if the store is full.

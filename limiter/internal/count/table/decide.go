@@ -17,9 +17,11 @@ const unknownHeadroom = policy.MaxUnits
 type outcome uint8
 
 const (
-	decided   outcome = iota
-	undecided         // it takes a higher role
-	storeFull         // it would pass, but there is no room for its counter
+	decided     outcome = iota
+	unavailable         // it is denied, and the decision needs no waits
+	undecided           // it takes a higher role
+	storeFull           // it would pass, but there is no room for its counter
+	hasRoom             // the counts have room for it, and it is yet to be admitted
 )
 
 // Try decides a check if the role suffices for that, and charges it if it passes. Otherwise d is not Made.
@@ -36,11 +38,34 @@ func (t *Table) Try(check *Check, role Role, now int64, d *Decision) {
 	}
 }
 
-// try is Try for a counter that is open. Assess says how the cost stands to the counts that this node has. The
-// cases below then ask whether those counts can be relied on, before any of them denies or admits.
+// try is Try for a counter that is open.
 func (c *counter) try(check *Check, role Role, d *Decision) outcome {
 	var m meter.Meter
-	c.read(&m)
+	result := c.judge(&m, check, role, d)
+	switch {
+	case result != hasRoom:
+	case role == AsDryRun:
+		// It passes as far as this node can see, and a dry run charges nothing.
+		result = decided
+	default:
+		result = c.admit(&m, check, role, d)
+	}
+	if result == decided {
+		c.complete(&m, check, d)
+	}
+	return result
+}
+
+// complete gives a decision its waits, and makes it Made.
+func (c *counter) complete(m *meter.Meter, check *Check, d *Decision) {
+	d.Degraded = d.Degraded || c.lost
+	d.SetWaits(m, check.Cost)
+}
+
+// judge reads the counter into m, and denies a check or finds room for it. Assess says how the cost stands to the
+// counts that this node has. The cases below then ask whether those counts can be relied on.
+func (c *counter) judge(m *meter.Meter, check *Check, role Role, d *Decision) outcome {
+	c.read(m)
 	*d = Decision{}
 	d.Remaining = m.Headroom()
 	d.Window = m.Window()
@@ -48,12 +73,12 @@ func (c *counter) try(check *Check, role Role, d *Decision) outcome {
 	if role == AsLastResort {
 		maxWait = 0 // its even part is of the headroom, and does not reach into the future
 	}
-	fit := d.Assess(&m, check.Cost, check.need(), maxWait)
+	fit := d.Assess(m, check.Cost, check.need(), maxWait)
 
-	result := decided
 	switch {
 	case fit == AboveBurst:
 		// The denial follows from the terms alone, so any node may make it.
+		return decided
 	case c.view.Astray && !c.Eventual() && role <= AsQueued:
 		// This node's clock is wrong, so it may be reading the wrong epochs.
 		d.Remaining = unknownHeadroom
@@ -62,30 +87,23 @@ func (c *counter) try(check *Check, role Role, d *Decision) outcome {
 		// The counts lie on the key's replicas. An empty counter here does not mean that nothing is spent.
 		if role == AsLastResort {
 			*d = check.Unavailable()
-			return decided
+			return unavailable
 		}
 		d.Remaining, d.Delay = unknownHeadroom, 0
 		return undecided
 	case c.Seated() && !c.decidesSeats(role):
 		// A seat may have been freed a moment ago, so only the owner can say even that there is none.
-		result = giveUp(role, d)
+		return giveUp(role, d)
 	case check.Seat != nil && c.mustQueue(check, d.Remaining):
 		if !c.ensureRecord() {
 			return storeFull
 		}
-		c.queue(&m, check, d)
+		c.queue(m, check, d)
+		return decided
 	case fit == AboveHeadroom:
-		result = c.deny(&m, check, role, d)
-	case role == AsDryRun:
-		// It passes as far as this node can see, and a dry run charges nothing.
-	default:
-		result = c.admit(&m, check, role, d)
+		return c.deny(m, check, role, d)
 	}
-	if result == decided {
-		d.Degraded = d.Degraded || c.lost
-		d.SetWaits(&m, check.Cost)
-	}
-	return result
+	return hasRoom
 }
 
 // giveUp ends a try for which the role does not suffice. The last resort has nobody left to ask, and denies.
@@ -99,23 +117,34 @@ func giveUp(role Role, d *Decision) outcome {
 
 // admit charges a cost that the counter has room for, if the role permits that.
 func (c *counter) admit(m *meter.Meter, check *Check, role Role, d *Decision) outcome {
-	basis := c.permit(check, role, d.Remaining)
-	switch {
-	case basis == refused:
-		return giveUp(role, d)
-	case check.Ticket != 0 && c.table.Tickets.Room() <= 0:
-		// Without a receipt, the charge could never be settled.
-		d.Denial, d.Delay = TooManyTickets, 0
-	case check.Cost > 0:
+	basis, result := c.clear(check, role, d)
+	if result != hasRoom {
+		return result
+	}
+	if check.Cost > 0 {
 		if !c.ensureRecord() {
 			return storeFull
 		}
 		c.charge(m, check, d.Delay > 0, d)
 		c.account(basis, check.Cost, d)
 	}
+	return decided
+}
+
+// clear asks whether a role may admit a check that the counter has room for. If so, the outcome stays hasRoom.
+func (c *counter) clear(check *Check, role Role, d *Decision) (basis, outcome) {
+	basis := c.permit(check, role, d.Remaining)
+	if basis == refused {
+		return refused, giveUp(role, d)
+	}
 	// An eventual check never waits for counts, so its answer says when they were lacking.
 	d.Degraded = c.Eventual() && role == AsEntry && c.lacksCounts()
-	return decided
+	if check.Ticket != 0 && c.table.Tickets.Room() <= 0 {
+		// Without a receipt, the charge could never be settled.
+		d.Denial, d.Delay = TooManyTickets, 0
+		return refused, decided
+	}
+	return basis, hasRoom
 }
 
 // deny decides a cost above the headroom, if the role suffices for that.

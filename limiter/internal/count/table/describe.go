@@ -53,7 +53,7 @@ func (t *Table) describe(entry *frame.Entry, r *record, extent Extent, from, now
 	} else {
 		entry.Slots = r.AppendSlots(entry.Slots, from, nil)
 	}
-	kind := meter.Kind(scope[0]) // a scope's name starts with its kind
+	kind := meter.KindOf(scope)
 	entry.Times = meter.AppendTimes(entry.Times, kind, &r.Counter, entry.Slots)
 	if extent == Everything && kind == meter.Concurrency {
 		entry.Tickets = t.seatsSince(t.cfg.Scopes.Named(scope), key, 0)

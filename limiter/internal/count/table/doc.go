@@ -3,6 +3,7 @@
 // Try leaves it undecided, and the caller takes it to the key's owner.
 //
 //	decide.go, authority.go, charge.go   a check: the order of its steps, who may decide it, what it spends
+//	bundle.go                            a check under several limits, which are charged all or none
 //	force.go, block.go                   peeks, charges that ignore the limit, and blocks
 //	share.go                             what last calls and verdicts do to this node's share
 //	holds.go, settle.go, amend.go        units that come back: undos, settles, refunds and resets
@@ -68,7 +69,8 @@
 //
 // # Locks
 //
-// A counter is locked by its shard of the store, from Table.open to Close. Nobody has two counters open at once.
+// A counter is locked by its shard of the store, from Table.open to Close. Nobody has two counters open at once,
+// but for those of a bundle, which lie in one shard.
 // The locks of the holds, the receipts, the seating and the list of crowded counters are taken after a
 // counter's, and nothing is locked after them.
 package table

@@ -13,14 +13,17 @@ import (
 const deniedWeight = 4
 
 // evict drops a few of the counters whose loss matters least. The caller must have no counter open.
-func (t *Table) evict(now int64) {
+func (t *Table) evict(now int64) { t.evictFor(1, now) }
+
+// evictFor is evict for a table that lacks room for some number of counters.
+func (t *Table) evictFor(counters int, now int64) {
 	rate := func(r *record) (float64, crdt.Class) {
 		var m meter.Meter
 		t.readRecord(&m, r, now)
 		return worthOf(&m, r.Data.has(frame.Denied))
 	}
 	nextLife := func() { t.life.Add(1) }
-	dropped := t.store.EvictByClass(rate, nextLife)
+	dropped := t.store.EvictFor(counters, rate, nextLife)
 	t.evictions.Add(uint64(dropped))
 	t.evictedAt.Store(now)
 }

@@ -83,9 +83,9 @@ type Situation struct {
 	Pulling bool
 	// Away says that the node was out of touch with some of the cluster, whose decisions it may not know.
 	Away bool
-	// Mixed and Copies go into the View as they are.
-	Mixed  bool
-	Copies *Copies
+	// Mixed, LacksPlans and Copies go into the View as they are.
+	Mixed, LacksPlans bool
+	Copies            *Copies
 }
 
 // Update publishes a new view if anything changed, and reports whether keys may have moved.
@@ -96,6 +96,7 @@ func (t *Tracker) Update(s Situation, now int64) (moved bool) {
 	next.Joining = s.State == membership.Joining
 	next.Astray = s.State == membership.Astray
 	next.Mixed = s.Mixed
+	next.LacksPlans = s.LacksPlans
 	next.Copies = s.Copies
 	// A joining node lacks counts as soon as it has a peer, even before its pull has begun.
 	next.fetching = s.Pulling || (next.Joining && len(next.Members) > 1)
@@ -125,7 +126,7 @@ func (v *View) placesLike(other *View) bool {
 func (v *View) standsLike(other *View) bool {
 	sameState := v.Joining == other.Joining && v.Astray == other.Astray
 	sameCounts := v.fetching == other.fetching && v.Copies == other.Copies
-	samePeers := v.Mixed == other.Mixed && v.Split.Equal(other.Split)
+	samePeers := v.Mixed == other.Mixed && v.LacksPlans == other.LacksPlans && v.Split.Equal(other.Split)
 	return sameState && sameCounts && samePeers
 }
 

@@ -40,6 +40,8 @@ type View struct {
 	Joining, Astray bool
 	// Mixed is set while a member is of a release that keeps no marks. See meter.Marks.
 	Mixed bool
+	// LacksPlans is set while a member is of a release that knows no plans, anchors or named limits.
+	LacksPlans bool
 	// Side is nil unless nodes are missing.
 	Side *meter.Side
 	// Copies is nil while every node has every key.
