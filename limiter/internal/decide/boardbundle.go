@@ -88,7 +88,7 @@ func (r *Request) appendBundle(parts []*Claim) []*Claim {
 	for i := range r.Claims {
 		c := &r.Claims[i]
 		if !c.Decision.Made && !c.Strict && !c.SeatOrNone().Queues() {
-			c.Held = strictFollows
+			c.Held, c.Undoable = strictFollows, strictFollows
 			parts = append(parts, c)
 		}
 	}
