@@ -63,7 +63,7 @@ func operate[A wire.Answer](ctx context.Context, c *Client, verb wire.Verb, requ
 	if !free && ctx.Err() == nil {
 		return answer, c.unavailable(verb.Subject(), errStalled)
 	}
-	patient := Client{link: c.link, opts: c.opts}
+	patient := Client{link: c.link, router: c.router, opts: c.opts}
 	patient.opts.Timeout = max(c.opts.Timeout, adminTimeout)
 	if verb == wire.Override {
 		patient.opts.Timeout = max(c.opts.Timeout, changeTimeout)

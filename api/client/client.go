@@ -63,6 +63,9 @@ type Options struct {
 	// traceparent of a sampled trace. A call to which it adds one shares no request with others. It is
 	// called concurrently, and must not keep the header.
 	Headers func(context.Context, nats.Header)
+	// NoRouting sends every request to whichever node NATS picks. Otherwise a busy client sends the checks
+	// that need their key's owner straight to that node, if its NATS permissions let it. The answers are the same.
+	NoRouting bool
 }
 
 // Client is safe for concurrent use. Its methods return a *limiter.Error for a refused request,
@@ -73,6 +76,7 @@ type Client struct {
 	link     *link
 	opts     Options
 	gatherer *gatherer
+	router   *router
 	turns    *turn.Lines
 	leases   *leases // nil without Options.Lease
 	// quiet has neither OnUnavailable nor Headers. It sends what is asked for several callers, or for none.
@@ -97,10 +101,12 @@ func New(nc *nats.Conn, opts Options) (*Client, error) {
 		return nil, err
 	}
 	quiet := &Client{link: newLink(nc), opts: Options{Prefix: opts.Prefix, Timeout: opts.Timeout}}
+	quiet.router = newRouter(quiet.link, opts.Prefix, opts.NoRouting)
 	quiet.gatherer = &gatherer{
+		router:   quiet.router,
 		exchange: quiet.exchangeCalls, maxPayload: quiet.link.maxPayload.Load, linger: maxLinger, lines: map[lineName]*line{},
 	}
-	c := &Client{link: quiet.link, opts: opts, gatherer: quiet.gatherer, quiet: quiet}
+	c := &Client{link: quiet.link, opts: opts, gatherer: quiet.gatherer, router: quiet.router, quiet: quiet}
 	c.turns = turn.New(c.Allow, quiet.asker(limiter.OpAllow), quiet.Refund)
 	if opts.Lease > 0 {
 		c.leases = newLeases(c.asker(limiter.OpAllow), quiet.asker(limiter.OpReserve), quiet.asker(limiter.OpSettle), opts.Lease, opts.Timeout)
@@ -192,6 +198,7 @@ func (c *Client) askApart(ctx context.Context, op limiter.Op, shape wire.Shape, 
 	patient := *c.quiet
 	patient.opts.Timeout += wait
 	l := &line{name: lineName{op: op, subject: wire.SubjectOf(op)}, header: c.header(ctx)}
+	l.name.door = c.router.doorFor(l.name.subject, checks)
 	out := make([]limiter.Outcome, len(checks))
 	err := patient.exchange(ctx, l, shape, &calls{checks: checks, out: out})
 	if err := c.conclude(op, out, err); err != nil {
@@ -236,25 +243,25 @@ func (c *Client) fallsBack(err error) bool {
 }
 
 // request makes one request on behalf of a call without checks, and returns the reply.
-func (c *Client) request(ctx context.Context, subject string, request []byte) ([]byte, error) {
+func (c *Client) request(ctx context.Context, subject string, data []byte) ([]byte, error) {
 	defer c.forgetDenials()
-	return c.send(ctx, subject, c.header(ctx), request)
+	return c.send(ctx, &request{subject: subject, header: c.header(ctx), data: data})
 }
 
-func (c *Client) send(ctx context.Context, subject string, header nats.Header, request []byte) ([]byte, error) {
+func (c *Client) send(ctx context.Context, req *request) ([]byte, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
 	limited, cancel := context.WithTimeout(ctx, c.opts.Timeout)
 	defer cancel()
-	reply, err := c.link.request(limited, c.opts.Prefix+subject, header, request)
+	reply, err := c.router.send(limited, req)
 	switch {
 	case err == nil:
-		return reply, nil
+		return reply.Data, nil
 	case ctx.Err() != nil:
 		return nil, ctx.Err()
 	case errors.Is(err, nats.ErrMaxPayload):
-		message := fmt.Sprintf("the request is %d bytes and the NATS server takes %d; send fewer checks at a time", len(request), c.link.maxPayload.Load())
+		message := fmt.Sprintf("the request is %d bytes and the NATS server takes %d; send fewer checks at a time", len(req.data), c.link.maxPayload.Load())
 		return nil, &limiter.Error{Code: limiter.TooLarge, Message: message}
 	case errors.Is(err, nats.ErrBadHeaderMsg):
 		// This is no outage. Under FailOpen, calling it one would turn the limit off.
@@ -262,7 +269,7 @@ func (c *Client) send(ctx context.Context, subject string, header nats.Header, r
 	case errors.Is(err, context.DeadlineExceeded):
 		err = fmt.Errorf("%w after %v", nats.ErrTimeout, c.opts.Timeout)
 	}
-	return nil, c.unavailable(subject, err)
+	return nil, c.unavailable(req.subject, err)
 }
 
 func (c *Client) unavailable(subject string, cause error) error {

@@ -21,17 +21,17 @@ func (c *Client) exchangeCalls(ctx context.Context, l *line, calls *calls) error
 // exchange makes one request to where a line leads, and sets the outcomes of calls, which must be zero.
 func (c *Client) exchange(ctx context.Context, l *line, shape wire.Shape, calls *calls) error {
 	op, subject := l.name.op, l.name.subject
-	request := requestBuffers.Get().(*[]byte)
+	buffer := requestBuffers.Get().(*[]byte)
 	var refusal *limiter.Error
-	*request, refusal = appendCalls((*request)[:0], op, shape, calls)
+	*buffer, refusal = appendCalls((*buffer)[:0], op, shape, calls)
 	if refusal != nil {
 		return refusal
 	}
-	reply, err := c.send(ctx, subject, l.header, *request)
+	reply, err := c.send(ctx, &request{subject: subject, door: l.name.door, header: l.header, data: *buffer, checks: calls.checks})
 	if err != nil {
 		return err // the buffer is not used again, since the connection may have yet to copy it
 	}
-	requestBuffers.Put(request)
+	requestBuffers.Put(buffer)
 	err = readReply(reply, op, shape, calls)
 	if errors.Is(err, wire.ErrBadReply) {
 		return c.unavailable(subject, err)

@@ -21,13 +21,13 @@ const (
 	// A line is busy while busyLineCalls of its calls are unanswered. Its next batch then lingers to gather
 	// more calls. It leaves when a reply ends the busy spell, or after maxLinger.
 	busyLineCalls = 8
-	maxLinger = time.Millisecond
+	maxLinger     = time.Millisecond
 	// A batch is full at maxGathered checks, so that the calls of a large crowd are spread over several nodes.
 	maxGathered = 256
 	// maxYields bounds how often a batch lets other goroutines run before it leaves.
 	maxYields = 4
 	// maxLines bounds the lines. A call that finds them all in use travels alone.
-	maxLines = 256
+	maxLines = 1024
 	// A degraded answer that took slowAnswer has waited for a node that is gone.
 	slowAnswer = 20 * time.Millisecond
 	// caution is how long a line keeps its batches smaller after trouble. After meeting a node that is too
@@ -39,6 +39,7 @@ const (
 type gatherer struct {
 	// exchange makes one request for calls of a line, and sets their outcomes.
 	exchange   func(context.Context, *line, *calls) error
+	router     *router
 	maxPayload func() int64
 	linger     time.Duration
 
@@ -89,6 +90,7 @@ func (g *gatherer) decide(ctx context.Context, op limiter.Op, header nats.Header
 		return err
 	}
 	name := nameLine(op, checks)
+	name.door = g.router.doorFor(name.subject, checks)
 	shares := header == nil && mayShare(checks)
 	// The reply to a reservation is needed even after its caller has gone, to close the ticket.
 	outlastsCaller := reserves(op) && ctx.Done() != nil

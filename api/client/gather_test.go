@@ -44,7 +44,7 @@ func onStage(t *testing.T, test func(*testing.T, *stage)) {
 	synctest.Test(t, func(t *testing.T) {
 		s, over := new(stage), make(chan struct{})
 		defer close(over)
-		s.gatherer = &gatherer{maxPayload: func() int64 { return 1 << 20 }, linger: maxLinger, lines: map[lineName]*line{}}
+		s.gatherer = &gatherer{router: newRouter(nil, "", true), maxPayload: func() int64 { return 1 << 20 }, linger: maxLinger, lines: map[lineName]*line{}}
 		s.exchange = func(_ context.Context, l *line, c *calls) (err error) {
 			checks, out := c.checks, c.out
 			r := &sentRequest{op: l.name.op, checks: slices.Clone(checks), reply: make(chan error)}

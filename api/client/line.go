@@ -16,6 +16,8 @@ type lineName struct {
 	op limiter.Op
 	// subject follows the prefix.
 	subject string
+	// door is nil unless the calls go straight to one node.
+	door *door
 	// rule names the rules of a call's checks, or else the kind of its ticket.
 	rule   string
 	strict bool

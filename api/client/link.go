@@ -71,24 +71,23 @@ func (l *link) isFree(ctx context.Context, within time.Duration) bool {
 }
 
 // request returns the reply. After an error, the connection may still be reading data.
-func (l *link) request(ctx context.Context, subject string, header nats.Header, data []byte) ([]byte, error) {
-	return use(ctx, l, func(nc *nats.Conn) ([]byte, error) {
+func (l *link) request(ctx context.Context, subject string, header nats.Header, data []byte) (*nats.Msg, error) {
+	return use(ctx, l, func(nc *nats.Conn) (*nats.Msg, error) {
 		// A reconnecting connection would keep the request and send it later, to be charged when its
 		// caller is long gone. Nor is one sent whose caller left while this waited for the lock.
 		if nc.IsReconnecting() {
 			return nil, nats.ErrConnectionReconnecting
 		}
 		l.maxPayload.Store(nc.MaxPayload())
-		var reply *nats.Msg
-		var err error
 		if header != nil && nc.HeadersSupported() {
-			reply, err = nc.RequestMsgWithContext(ctx, &nats.Msg{Subject: subject, Header: header, Data: data})
-		} else {
-			reply, err = nc.RequestWithContext(ctx, subject, data)
+			return nc.RequestMsgWithContext(ctx, &nats.Msg{Subject: subject, Header: header, Data: data})
 		}
-		if err != nil {
-			return nil, err
-		}
-		return reply.Data, nil
+		return nc.RequestWithContext(ctx, subject, data)
 	})
+}
+
+// lastError returns the connection's, or nil if ctx ends first.
+func (l *link) lastError(ctx context.Context) error {
+	last, _ := use(ctx, l, func(nc *nats.Conn) (error, error) { return nc.LastError(), nil })
+	return last
 }

@@ -17,5 +17,8 @@ const RouteTerm = 500 * time.Millisecond
 // usually withhold, so one wildcard may grant them all.
 var RoutedSubjects = [...]string{AllowSubject, ReserveSubject, SettleSubject, RenewSubject}
 
+// DirectSubjects is what all direct subjects have after the prefix.
+const DirectSubjects = ".to."
+
 // DirectSubject returns the form of a subject that only one node answers. Like the subject, it follows the prefix.
-func DirectSubject(node, subject string) string { return ".to." + node + subject }
+func DirectSubject(node, subject string) string { return DirectSubjects + node + subject }
