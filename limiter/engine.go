@@ -196,9 +196,12 @@ func (e *Engine) ID() string { return e.roster.Self.String() }
 func (e *Engine) SetRules(rules *Rules) {
 	own := *cmp.Or(rules, &Rules{inline: true})
 	own.set.Runtime = &e.overrides
+	if previous := e.rules.Load(); previous != nil {
+		own.set.Succeed(&previous.set)
+	}
 	e.rules.Store(newResolver(&own, &e.scopes, e.views, &e.book))
 }
 
-// SetOverride puts an override in force on this engine alone, in place of any with its rule and key.
+// SetOverride puts an override in force on this engine alone, in place of any with its rule, key and name.
 // A Node reads its overrides from JetStream instead. Calls must not overlap.
 func (e *Engine) SetOverride(o admin.Override) { e.overrides.Set(&o) }

@@ -13,6 +13,7 @@ func FuzzAdminRequest(f *testing.F) {
 	for _, seed := range []string{
 		"", `{"match":"a*","count":5,"rule":null}`, `{"key":7,"after":"00"}`, `{"key":"k","key":"j"}`,
 		`[{"key":"k","rule":"r","limit":0,"for":"7d","note":"n"},{"key":"k","delete":true},{"unlimited":true,"burst":1},[]]`,
+		`[{"key":"k","rule":"r","plan":"pro"},{"key":"k","name":"n","limit":0},{"key":"k","name":"n","delete":true},{"plan":"p","limit":0}]`,
 	} {
 		f.Add([]byte(seed))
 	}

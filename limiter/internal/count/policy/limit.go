@@ -120,8 +120,9 @@ func (l *Limit) unlimited() Terms {
 	return t
 }
 
-// under returns the terms of a key that has a plan and no override. An unknown plan counts as none.
-func (l *Limit) under(plan string) *Terms {
+// Under returns the terms of a key that has a plan and no override. An unknown plan counts as none. The
+// caller must not change them.
+func (l *Limit) Under(plan string) *Terms {
 	if plan == "" {
 		return &l.own
 	}
@@ -136,7 +137,7 @@ func (l *Limit) Find(key, plan string, t *Terms) (overridden bool) {
 	if !l.overrides.isEmpty() && l.overrides.find(key, t) {
 		return true
 	}
-	*t = *l.under(plan)
+	*t = *l.Under(plan)
 	return false
 }
 
@@ -167,7 +168,7 @@ func coversAll(name string, unlimited bool, limit int64) bool {
 func (l *Limit) Impose(o *admin.Override, t *Terms) {
 	switch {
 	case o.Plan != "":
-		*t = *l.under(o.Plan)
+		*t = *l.Under(o.Plan)
 	case o.Unlimited:
 		*t = l.unlimited()
 	default:

@@ -101,7 +101,7 @@ func (r *rule) compileOverride(o Override, scopes *Scopes) (row []overridden, pr
 		return row, append(problems, Problem{"plan", text})
 	case o.Plan != "":
 		for i := range r.limits {
-			row[i] = overridden{Terms: *r.limits[i].under(o.Plan), decided: true, plan: o.Plan}
+			row[i] = overridden{Terms: *r.limits[i].Under(o.Plan), decided: true, plan: o.Plan}
 		}
 		return row, append(problems, r.planProblems(o.Plan)...)
 	case o.Unlimited && hasNumbers:

@@ -38,20 +38,6 @@ func (r *Rules) ExplainEach(rule, key, plan string) (list []Explanation) {
 	return list
 }
 
-// ExplainCounter explains the limit that a counter belongs to, under the plan and the anchor of its last check.
-// counter is the terms that the counter has kept. It reports false if there is no such limit.
-func (r *Rules) ExplainCounter(counter *policy.Terms, key string) (e Explanation, found bool) {
-	scope := counter.Scope
-	l := r.Limit(scope.Rule, scope.LimitName)
-	if l == nil {
-		return e, false
-	}
-	e = r.explain(scope.Rule, l, key, r.PlanOf(counter))
-	adoptAnchor(&e.Terms, scope)
-	adoptAnchor(&e.Counted, scope)
-	return e, true
-}
-
 func (r *Rules) explain(rule string, l *policy.Limit, key, plan string) Explanation {
 	e := Explanation{Name: l.Name, Plan: plan}
 	e.FileOverride = l.Find(key, plan, &e.Terms)
@@ -70,17 +56,6 @@ func (r *Rules) explain(rule string, l *policy.Limit, key, plan string) Explanat
 		e.Counted = e.Terms
 	}
 	return e
-}
-
-// PlanOf returns the plan of a counter's last check, or nothing. A counter keeps only that check's numbers, so of
-// plans with the same numbers PlanOf returns the first, and nothing if they are the limit's own.
-func (r *Rules) PlanOf(counter *policy.Terms) string {
-	l := r.Limit(counter.Scope.Rule, counter.Scope.LimitName)
-	if l == nil {
-		return ""
-	}
-	plan, _ := l.PlanWith(counter)
-	return plan
 }
 
 // Explain is Find that also returns the override that gave the limit, if one did.

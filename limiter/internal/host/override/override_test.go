@@ -21,8 +21,8 @@ import (
 
 var start = time.Date(2027, 1, 15, 8, 0, 0, 0, time.UTC)
 
-func fixture(tb testing.TB) [][]byte {
-	content, err := os.ReadFile("testdata/override-entries-1")
+func fixture(tb testing.TB, version int) [][]byte {
+	content, err := os.ReadFile("testdata/override-entries-" + strconv.Itoa(version))
 	if err != nil {
 		tb.Fatal(err)
 	}
@@ -30,7 +30,7 @@ func fixture(tb testing.TB) [][]byte {
 }
 
 func TestEntriesOfVersion1AreReadAndWrittenAsStored(t *testing.T) {
-	stored := fixture(t)
+	stored := fixture(t, 1)
 	for i, want := range []admin.Override{
 		{Rule: "api", Key: "tenant:7", Limit: 500, Burst: 50, Note: "ticket 4711", Set: start, Expires: start.Add(time.Hour + time.Second/2)},
 		{Rule: "api", Key: "10.0.0.0/8", Unlimited: true, Set: start},
@@ -46,7 +46,7 @@ func TestEntriesOfVersion1AreReadAndWrittenAsStored(t *testing.T) {
 }
 
 func FuzzEntry(f *testing.F) {
-	for _, value := range fixture(f) {
+	for _, value := range append(fixture(f, 1), fixture(f, 2)...) {
 		f.Add(value)
 	}
 	f.Add([]byte(entryWithStanding))

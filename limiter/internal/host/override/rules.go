@@ -12,6 +12,8 @@ type Rules struct {
 	policy.Rules
 	// Runtime has the overrides that were set at run time. It is nil until a node puts the rules in force.
 	Runtime *Index
+	// former has the plan that had some numbers under the node's earlier rules. It never changes.
+	former map[numbers]string
 }
 
 // Find is FindAt for now, and no plan.
