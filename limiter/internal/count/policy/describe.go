@@ -134,10 +134,3 @@ func (s *Rules) Describe() []admin.Rule {
 	}
 	return list
 }
-
-// Overridden reports whether one of a rule's overrides gives a key other terms than the rule's own.
-func (s *Rules) Overridden(name, key string) bool {
-	var t Terms
-	_, own := s.Find(name, key, "", &t)
-	return own != nil && t != own.own
-}

@@ -80,6 +80,11 @@ func (a *account) plan(rules *override.Rules, index int) (plan string, certain b
 	if len(plans) == 0 {
 		return "", true
 	}
+	for _, r := range a.rows {
+		if r.last.Scope != nil {
+			rules.Renumber(&r.last)
+		}
+	}
 	best := -1
 	for _, candidate := range append([]string{""}, plans...) {
 		switch fitting := a.fitting(rules.ExplainEach(a.rule, a.key, candidate)); {

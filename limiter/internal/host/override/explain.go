@@ -58,17 +58,6 @@ func (r *Rules) explain(rule string, l *policy.Limit, key, plan string) Explanat
 	return e
 }
 
-// Explain is Find that also returns the override that gave the limit, if one did.
-func (r *Rules) Explain(rule, key string, t *policy.Terms) (index int, o *admin.Override) {
-	index, own := r.Rules.Find(rule, key, "", t)
-	if own == nil {
-		return index, nil
-	}
-	e := r.explain(rule, own, key, "")
-	*t = e.Terms
-	return index, e.Override
-}
-
 // Restate gives the terms of a counter in memory the limit now in force. It reports false, and leaves
 // the terms alone, if the key's rule has come to count it elsewhere or not at all.
 func (r *Rules) Restate(t *policy.Terms, key string) bool {

@@ -65,8 +65,11 @@ func (r *Rules) PlanOf(counter *policy.Terms) string {
 // Renumber gives the terms of a counter the numbers that the plan of its last check has now, if a reload has
 // changed them.
 func (r *Rules) Renumber(counter *policy.Terms) {
-	if plan := r.PlanOf(counter); plan != "" {
-		now := r.Limit(counter.Scope.Rule, counter.Scope.LimitName).Under(plan)
+	plan := r.PlanOf(counter)
+	if plan == "" {
+		return
+	}
+	if now := r.Limit(counter.Scope.Rule, counter.Scope.LimitName).Under(plan); now.Scope != nil {
 		counter.Limit, counter.Burst = now.Limit, now.Burst
 	}
 }

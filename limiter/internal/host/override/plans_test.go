@@ -213,6 +213,11 @@ func TestACounterKeepsItsPlanAndAnchorThroughReloads(t *testing.T) {
 		rules = next
 
 		terms := counter[1]
+		rules.Renumber(&terms)
+		if terms.Limit != limit {
+			t.Errorf("with pro at %d, the counter is renumbered to %d", limit, terms.Limit)
+		}
+		terms = counter[1]
 		if inForce := rules.Restate(&terms, "k"); !inForce || terms.Limit != limit || terms.Scope != anchored {
 			t.Errorf("with pro at %d, the counter has %+v, in force %t", limit, terms, inForce)
 		}
