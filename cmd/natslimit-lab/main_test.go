@@ -167,3 +167,23 @@ func TestMistakesGetAnErrorThatNamesTheCause(t *testing.T) {
 		}
 	}
 }
+
+func TestReplayTakesPlansFromAFlagAndFromTheTrace(t *testing.T) {
+	t.Chdir(t.TempDir())
+	rules := "rules:\n- {name: api, limits: [{name: hourly, limit: 1, window: 1h}], plans: [{name: pro, limits: [{name: hourly, limit: 3}]}]}\n"
+	if err := os.WriteFile("rules.yaml", []byte(rules), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	const line = "replay - --config rules.yaml --nodes 1"
+	const table = "offset_ms,key,tier\n0,a,\n1,a,\n2,a,pro\n3,a,pro\n4,a,pro\n"
+	expectOutput(t, table, line, "| one node | 1 | 4 |", "| hourly | 4 |")
+	expectOutput(t, table, line+" --plan pro", "| a | 5 | 2 | 2 | 3ms | hourly |")
+	expectOutput(t, table, line+" --plan-field tier", `plan: "tier"`, "| a | 5 | 2 | 2 | 1ms | hourly |")
+	log := strings.Repeat(`{"ts":1893456000,"key":"a","org":{"tier":"pro"}}`+"\n", 4)
+	expectOutput(t, log, line+" --plan-field org.tier", "| one node | 3 | 1 |")
+	for flags, want := range map[string]string{" --plan gold": "unknown_plan", " --plan-field level": `no column "level"`, " --anchor 2026-01-31": "calendar"} {
+		if _, err := lab(t, table, line+flags); !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("%s: got %v, want %q in it", flags, err, want)
+		}
+	}
+}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -19,6 +20,7 @@ type replayOptions struct {
 	network
 	inline               limiter.Rule
 	configFile, ruleName string
+	plan, anchor         string
 	traces               traceOptions
 	json                 bool
 	top                  int
@@ -37,7 +39,8 @@ nginx, Apache or Envoy; or JSON lines. The lines of a log may have any prefix. A
 compressed with gzip, and - is standard input. Several are merged by time.`,
 		Example: `  natslimit-lab replay access.log access.log.1.gz --limit 100 --window 1m
   kubectl logs deploy/web --prefix | natslimit-lab replay - --key forwarded --limit 100 --window 1m
-  natslimit-lab replay calls.jsonl --config natslimit.yaml --rule llm-tokens --key org.id --cost usage.tokens`,
+  natslimit-lab replay calls.jsonl --config natslimit.yaml --rule llm-tokens --key org.id --cost usage.tokens
+  natslimit-lab replay calls.csv --config natslimit.yaml --rule api --plan free --plan-field tier`,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return errors.New("replay takes one trace or more: files, or - for standard input")
@@ -58,6 +61,8 @@ compressed with gzip, and - is standard input. Several are merged by time.`,
 		limiter.Bounded, limiter.Eventual, limiter.Strict)
 	flags.StringVar(&o.configFile, "config", "", "natslimit's config `FILE`, for its rules and gossip settings")
 	flags.StringVar(&o.ruleName, "rule", "", "`NAME` of the rule to try, if the file has several")
+	flags.StringVar(&o.plan, "plan", "", "`NAME` of the rule's plan, for requests that have none of their own")
+	flags.StringVar(&o.anchor, "anchor", "", "`DATE` or RFC 3339 time on whose day calendar periods start")
 	o.addFlags(flags, 5)
 	o.traces.addFlags(flags)
 	flags.IntVar(&o.top, "top", 10, "how many of the most limited keys to list")
@@ -92,7 +97,7 @@ func (o *replayOptions) run(cmd *cobra.Command, paths []string) error {
 }
 
 func (o *replayOptions) setup(given func(flag string) bool) (setup replay.Setup, err error) {
-	setup = replay.Setup{Rule: o.inline, Nodes: o.nodes, Latency: o.latency, Seed: o.seed}
+	setup = replay.Setup{Rule: o.inline, Plan: o.plan, Anchor: o.anchor, Nodes: o.nodes, Latency: o.latency, Seed: o.seed}
 	o.traces.Zone, err = time.LoadLocation(o.inline.Timezone)
 	if err != nil {
 		return setup, fmt.Errorf("--timezone: %q is not an IANA zone such as Europe/Paris", o.inline.Timezone)
@@ -124,11 +129,15 @@ func (o *replayOptions) setup(given func(flag string) bool) (setup replay.Setup,
 	}
 	if given("consistency") {
 		setup.Rule.Consistency = o.inline.Consistency
+		for i := range setup.Rule.Limits {
+			setup.Rule.Limits[i].Consistency = "" // so that it takes the rule's
+		}
 	}
 	// Loading a file has checked its rules. So a problem here comes from a flag, which is named like the rule's field.
 	_, err = limiter.NewRules([]limiter.Rule{setup.Rule}, false)
 	if problem, ok := errors.AsType[*limiter.RuleError](err); ok {
-		return setup, fmt.Errorf("--%s %s", problem.Field, problem.Message)
+		flag := problem.Field[strings.LastIndex(problem.Field, ".")+1:] // that of a limit is a path
+		return setup, fmt.Errorf("--%s %s", flag, problem.Message)
 	}
 	return setup, o.validate()
 }

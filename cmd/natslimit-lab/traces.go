@@ -35,6 +35,7 @@ func (o *traceOptions) addFlags(flags *pflag.FlagSet) {
 	flags.StringVar(&o.Time, "time", "", "column or `FIELD` with the time; a nested field is written like request.start")
 	flags.StringVar(&o.Key, "key", "", "column or `FIELD` with the key; in a log also client (default), forwarded, user, path or agent")
 	flags.StringVar(&o.Cost, "cost", "", "column or `FIELD` with the cost; in a log also bytes")
+	flags.StringVar(&o.Plan, "plan-field", "", "column or `FIELD` with each request's plan")
 	flags.StringVar(&o.TimeUnit, "time-unit", "", "`UNIT` of times that are numbers: s, ms, us or ns")
 	flags.StringVar(&o.Decimal, "decimal", "", "decimal `MARK`, . or , for numbers such as 1.234")
 	flags.StringVar(&o.DateOrder, "date-order", "", "`ORDER`, dmy or mdy, for dates such as 01/02/2030")

@@ -13,15 +13,15 @@ import (
 // wronglyAdmitted counts a key's admissions that do not fit even if each earlier one was spent when
 // it was asked for, and this one only once all of them had been answered.
 func (h history) wronglyAdmitted(requests []trace.Request, decisions []decision) (wrong int) {
-	spent := newLedger(h.terms)
+	spent := newAccount(h, newLedger)
 	var answered time.Time
 	for _, row := range h.rows {
 		if r, d := requests[row], decisions[row]; d.allowed {
 			answered = later(answered, r.At.Add(d.wait))
-			if !spent.fits(answered, needs(r)) {
+			if !spent.fits(answered, r) {
 				wrong++
 			}
-			spent.spend(r.At, r.Cost)
+			spent.spend(r.At, r)
 		}
 	}
 	return wrong
@@ -31,9 +31,9 @@ func (h history) wronglyAdmitted(requests []trace.Request, decisions []decision)
 // admission that was asked for before their answer came first and was spent as late as it can be.
 // Of the denials of one block, only the first is judged.
 func (h history) wronglyDenied(requests []trace.Request, decisions []decision) (wrong int) {
-	spent, unspent := newLedger(h.terms), h.rows
+	spent, unspent := newAccount(h, newLedger), h.rows
 	var answered time.Time
-	var earliestEnd, latestEnd time.Time // of the last block
+	blocks := make([]block, len(spent.ledgers))
 	for _, row := range h.rows {
 		if decisions[row].allowed {
 			continue
@@ -41,57 +41,73 @@ func (h history) wronglyDenied(requests []trace.Request, decisions []decision) (
 		for ; len(unspent) > 0 && unspent[0] < decisions[row].asked; unspent = unspent[1:] {
 			if r, d := requests[unspent[0]], decisions[unspent[0]]; d.allowed {
 				answered = later(answered, r.At.Add(d.wait))
-				spent.spend(answered, r.Cost)
+				spent.spend(answered, r)
 			}
 		}
 		r, d := requests[row], decisions[row]
-		fits := spent.fits(r.At, needs(r))
-		mayBeBlocked := d.blocked && r.At.Before(latestEnd)
-		if fits && !mayBeBlocked {
-			wrong++
+		justified := false
+		for i, t := range spent.termsOf(r) {
+			fits := spent.fitsLimit(i, r.At, r)
+			mayBeBlocked := d.blocked[i] && r.At.Before(blocks[i].latestEnd)
+			justified = justified || !fits || mayBeBlocked
+			// The last block may have ended by the time of the answer, and then a request that does not fit starts another.
+			mayStartAnother := !fits && !r.At.Add(d.wait).Before(blocks[i].earliestEnd)
+			if d.blocked[i] && (!mayBeBlocked || mayStartAnother) {
+				blocks[i] = block{r.At.Add(t.block), r.At.Add(d.wait + t.block + time.Millisecond)}
+			}
 		}
-		// The last block may have ended by the time of the answer, and then a request that does not fit starts another.
-		mayStartAnother := !fits && !r.At.Add(d.wait).Before(earliestEnd)
-		if d.blocked && (!mayBeBlocked || mayStartAnother) {
-			earliestEnd = r.At.Add(h.terms.block)
-			latestEnd = r.At.Add(d.wait + h.terms.block + time.Millisecond)
+		if !justified {
+			wrong++
 		}
 	}
 	return wrong
 }
 
-// needs returns the units that must be free for a request to pass. One that costs nothing is a peek.
-func needs(r trace.Request) int64 { return max(r.Cost, 1) }
+// block is when the last block of one limit may end.
+type block struct{ earliestEnd, latestEnd time.Time }
 
 // decideExactly fills in a key's decisions as a log of the last window makes them.
 func (h history) decideExactly(requests []trace.Request, decisions []decision) {
-	log := slidingLog(h.terms)
-	var blockEnd time.Time
+	spent := newAccount(h, exactLedger)
+	blockEnds := make([]time.Time, len(spent.ledgers))
 	for _, row := range h.rows {
-		switch r := requests[row]; {
-		case r.At.Before(blockEnd):
-			continue
-		case h.terms.unlimited || log.fits(r.At, needs(r)):
+		r := requests[row]
+		allowed := true
+		for i, t := range spent.termsOf(r) {
+			blocked := !t.unlimited && r.At.Before(blockEnds[i])
+			fits := spent.fitsLimit(i, r.At, r)
+			couldFitLater := r.Cost > 0 && t.needs(r.Cost) <= t.burst
+			if !blocked && !fits && couldFitLater {
+				blockEnds[i] = r.At.Add(t.block)
+			}
+			allowed = allowed && fits && !blocked
+		}
+		if allowed {
 			decisions[row].allowed = true
-			log.spend(r.At, r.Cost)
-		case r.Cost > 0 && r.Cost <= h.terms.limit:
-			blockEnd = r.At.Add(h.terms.block)
+			spent.spend(r.At, r)
 		}
 	}
 }
 
 // fullestWindow returns the most that a key got through in any span of one window, as a fraction
-// of its limit.
-func (h history) fullestWindow(requests []trace.Request, decisions []decision) float64 {
-	if h.terms.unlimited || h.terms.limit == 0 {
-		return 0
-	}
-	log, fullest := slidingLog(h.terms), int64(0)
+// of its limit. It passes over calendar quotas.
+func (h history) fullestWindow(requests []trace.Request, decisions []decision) (fullest float64) {
+	var logs []*spendLog
+	spent := newAccount(h, func(t terms) ledger {
+		logs = append(logs, slidingLog(t))
+		return logs[len(logs)-1]
+	})
 	for _, row := range h.rows {
-		if r := requests[row]; decisions[row].allowed {
-			log.spend(r.At, r.Cost)
-			fullest = max(fullest, log.used(r.At))
+		if !decisions[row].allowed {
+			continue
+		}
+		r := requests[row]
+		spent.spend(r.At, r)
+		for i, t := range spent.termsOf(r) {
+			if used := logs[i].used(r.At); t.calendar == "" && t.limit > 0 {
+				fullest = max(fullest, float64(used)/float64(t.limit))
+			}
 		}
 	}
-	return float64(fullest) / float64(h.terms.limit)
+	return fullest
 }

@@ -21,8 +21,11 @@ type step struct {
 	allowed  bool
 }
 
+// only gives a key one limit, whatever its plan.
+func only(t terms) func(string) []terms { return func(string) []terms { return []terms{t} } }
+
 func judgeSteps(t terms, steps []step) (denied, admitted int) {
-	h := history{terms: t}
+	h := history{termsUnder: only(t)}
 	var requests []trace.Request
 	var decisions []decision
 	for row, s := range steps {
@@ -80,7 +83,7 @@ func TestADayEndsWhereClocksChangeAtMidnight(t *testing.T) {
 			t.Fatal(err)
 		}
 		at, _ := time.Parse(time.RFC3339, tc[1])
-		if got := periodEnd(at.In(zone), limiter.Day).UTC().Format(time.RFC3339); got != tc[2] {
+		if got := periodEnd(at.In(zone), limiter.Day, time.Time{}).UTC().Format(time.RFC3339); got != tc[2] {
 			t.Errorf("%s: the day of %s ends at %s, want %s", tc[0], tc[1], got, tc[2])
 		}
 	}
@@ -88,6 +91,7 @@ func TestADayEndsWhereClocksChangeAtMidnight(t *testing.T) {
 
 // These algorithms estimate nothing, so one node and the ledgers must agree on every request.
 func TestOneNodeMakesNoWrongDecisionUnderAnExactAlgorithm(t *testing.T) {
+	t.Parallel()
 	overrides := []limiter.Override{{Key: "b*", Limit: 2, Window: 24 * time.Hour}, {Key: "c", Unlimited: true}, {Key: "d"}}
 	rules := []limiter.Rule{
 		{Limit: 3, Window: 7 * time.Hour, Algorithm: limiter.FixedWindow, Overrides: overrides},
@@ -146,8 +150,8 @@ func TestTheDenialsOfABlockAreRightAndTheExactLogMakesThemToo(t *testing.T) {
 	}
 
 	// A block that should not have begun is one wrong denial, and so is one that lasts too long.
-	h := history{terms: terms{limit: 1, window: time.Minute, block: 10 * time.Minute}, rows: []int{0, 3, 4, 5}}
-	decisions := slices.Repeat([]decision{{blocked: true}}, len(requests))
+	h := history{termsUnder: only(terms{limit: 1, window: time.Minute, block: 10 * time.Minute}), rows: []int{0, 3, 4, 5}}
+	decisions := slices.Repeat([]decision{{blocked: [limiter.MaxLimits]bool{true}}}, len(requests))
 	if wrong := h.wronglyDenied(requests, decisions); wrong != 2 {
 		t.Errorf("%d wrong denials, want 2", wrong)
 	}

@@ -9,27 +9,17 @@ import (
 	"github.com/natslimit/natslimit/limiter"
 )
 
-// terms is what a rule and its overrides allow one key.
-type terms struct {
-	unlimited    bool
-	algorithm    limiter.Algorithm
-	limit, burst int64
-	window       time.Duration
-	calendar     limiter.Calendar // in place of window
-	zone         *time.Location
-	block        time.Duration
-}
-
 // history is one key's part of a trace.
 type history struct {
-	key   string
-	terms terms
+	key string
+	// termsUnder returns the key's terms under each limit of the rule, for a request with a plan.
+	termsUnder func(plan string) []terms
 	// rows are the indexes of its requests, in order.
 	rows []int
 }
 
 // histories groups requests by key, in order of first appearance.
-func histories(ctx context.Context, requests []trace.Request, rule limiter.Rule) ([]history, error) {
+func histories(ctx context.Context, requests []trace.Request, setup Setup) ([]history, error) {
 	var all []history
 	index := map[string]int{}
 	for row, r := range requests {
@@ -41,31 +31,54 @@ func histories(ctx context.Context, requests []trace.Request, rule limiter.Rule)
 		}
 		all[i].rows = append(all[i].rows, row)
 	}
-	zone, err := time.LoadLocation(rule.Timezone)
-	if err != nil {
-		return nil, err
+	limits := limitsOf(setup.Rule)
+	own := make([]terms, len(limits))
+	overrides := make([][]*limiter.Override, len(limits)) // by limit, and then by key
+	for n, l := range limits {
+		var err error
+		own[n], err = ownTerms(l, setup.Anchor)
+		if err != nil {
+			return nil, err
+		}
+		overrides[n], err = matchOverrides(ctx, all, overridesOf(l.Name, setup.Rule.Overrides))
+		if err != nil {
+			return nil, err
+		}
 	}
-	overrides, err := matchOverrides(ctx, all, rule.Overrides)
-	if err != nil {
-		return nil, err
-	}
-	for i, o := range overrides {
-		t := terms{rule.Unlimited, rule.Algorithm, rule.Limit, rule.Burst, rule.Window, rule.Calendar, zone, rule.Block}
-		if o != nil {
-			t.unlimited = o.Unlimited
-			t.limit = o.Limit
-			t.burst = o.Burst
+	for i := range all {
+		all[i].termsUnder = func(plan string) []terms {
+			each := make([]terms, len(own))
+			for n := range own {
+				each[n] = own[n].changedBy(limits[n].Name, overrides[n][i], setup.Rule.Plans, cmp.Or(plan, setup.Plan))
+			}
+			return each
 		}
-		if o != nil && o.Window != 0 {
-			t.window, t.calendar = o.Window, ""
-		}
-		t.burst = cmp.Or(t.burst, t.limit)
-		if t.limit == 0 {
-			t.burst = 0
-		}
-		all[i].terms = t
 	}
 	return all, nil
+}
+
+// overridesOf returns the overrides that can decide the limit with a name, in the order in which their keys first
+// occur. One without a name is for every limit, unless another with its key names this one.
+func overridesOf(name string, all []limiter.Override) []limiter.Override {
+	var keys []string
+	best := map[string]*limiter.Override{}
+	for i, o := range all {
+		earlier, seen := best[o.Key]
+		if !seen {
+			keys = append(keys, o.Key)
+		}
+		best[o.Key] = earlier
+		if o.Name == name || (o.Name == "" && earlier == nil) {
+			best[o.Key] = &all[i]
+		}
+	}
+	var overrides []limiter.Override
+	for _, key := range keys {
+		if o := best[key]; o != nil {
+			overrides = append(overrides, *o)
+		}
+	}
+	return overrides
 }
 
 // matchOverrides returns each key's override, or nil. It leaves the matching to a node, under a

@@ -2,9 +2,11 @@
 package replay
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/natslimit/natslimit/cmd/natslimit-lab/internal/trace"
@@ -19,40 +21,43 @@ const quiet = 30 * time.Second
 // Setup describes the cluster and the rule that a trace meets.
 type Setup struct {
 	// Node has the settings of each node. Its Rules are ignored.
-	Node    limiter.Config
-	Rule    limiter.Rule
-	Nodes   int
-	Latency time.Duration
-	Seed    uint64
+	Node limiter.Config
+	Rule limiter.Rule
+	// Plan is that of the requests that have none. Anchor goes with every request.
+	Plan, Anchor string
+	Nodes        int
+	Latency      time.Duration
+	Seed         uint64
 }
 
 // decision is what a limiter made of one request.
 type decision struct {
-	allowed, degraded, blocked bool
-	limit                      int64
+	allowed, degraded bool
+	// blocked says of each of the rule's limits whether the key sits out its block.
+	blocked [limiter.MaxLimits]bool
+	// limit and limitName are those of the limit that denied for longest, or else of the fullest.
+	limit     int64
+	limitName string
 	// wait is how long the answer took, and asked how many of the trace's requests were made by then.
 	wait  time.Duration
 	asked int
 }
 
-// canJudge returns the reason why a trace cannot be replayed under a rule, if there is one.
-func canJudge(rule limiter.Rule) error {
-	if rule.Algorithm == limiter.Concurrency {
-		return errors.New("a concurrency limit cannot be replayed, since a trace does not say how long each request ran")
+func decisionOf(r *limiter.Result, wait time.Duration, asked int) decision {
+	d := decision{allowed: r.Allowed, degraded: r.Degraded, limit: r.Limit, limitName: r.LimitName, wait: wait, asked: asked}
+	d.blocked[0] = r.Blocked
+	for i, limit := range r.Limits.All() {
+		d.blocked[i] = limit.Blocked
 	}
-	return nil
+	return d
 }
 
 // Run replays requests, which are sorted by time and not empty, and tells progress after each.
 func Run(ctx context.Context, requests []trace.Request, setup Setup, progress func(done, total int)) (*Report, error) {
-	if err := canJudge(setup.Rule); err != nil {
+	leftOut, err := setup.fitRule()
+	if err != nil {
 		return nil, err
 	}
-	if setup.Rule.Consistency == limiter.Strict {
-		// The simulator has no JetStream, and needs none: strict decides as one node does.
-		setup.Rule.Consistency, setup.Nodes = limiter.Bounded, 1
-	}
-	setup.Rule.Shadow = false
 	done, total := 0, len(requests)*min(setup.Nodes, 2)
 	advance := func() {
 		done++
@@ -62,12 +67,13 @@ func Run(ctx context.Context, requests []trace.Request, setup Setup, progress fu
 	if err != nil {
 		return nil, err
 	}
-	keys, err := histories(ctx, requests, setup.Rule)
+	keys, err := histories(ctx, requests, setup)
 	if err != nil {
 		return nil, err
 	}
 	run := run{requests, keys, setup.Rule}
 	report := run.report(cluster, setup.Nodes)
+	report.LeftOut = leftOut
 	if setup.Nodes > 1 {
 		setup.Nodes = 1
 		single, err := simulate(ctx, requests, setup, advance)
@@ -76,8 +82,7 @@ func Run(ctx context.Context, requests []trace.Request, setup Setup, progress fu
 		}
 		report.Limiters = append(report.Limiters, run.judge(single, 1))
 	}
-	// Buckets and calendar quotas make no promise about a span of one window.
-	if setup.Rule.Calendar == "" && setup.Rule.Algorithm != limiter.TokenBucket {
+	if slices.ContainsFunc(limitsOf(setup.Rule), promisesSpan) {
 		report.Limiters = append(report.Limiters, run.exactLog())
 	}
 	return report, nil
@@ -111,14 +116,14 @@ func simulate(ctx context.Context, requests []trace.Request, setup Setup, advanc
 		sim.RunTo(r.At)
 		advance()
 		asked++
-		check := limiter.Check{Rule: setup.Rule.Name, Key: r.Key, Cost: r.Cost, Peek: r.Cost == 0}
+		check := limiter.Check{Rule: setup.Rule.Name, Key: r.Key, Cost: r.Cost, Peek: r.Cost == 0, Plan: cmp.Or(r.Plan, setup.Plan), Anchor: setup.Anchor}
 		sim.Node(sim.Rand().IntN(setup.Nodes)).Submit(limiter.OpAllow, []limiter.Check{check}, func(out []limiter.Outcome) {
 			o := out[0]
 			pending--
 			if o.Err != nil {
-				refused = o.Err
+				refused = fmt.Errorf("a request of the key %.60q is refused: %w", r.Key, o.Err)
 			}
-			decisions[i] = decision{o.Allowed, o.Degraded, o.Blocked, o.Limit, sim.Now().Sub(r.At), asked}
+			decisions[i] = decisionOf(&o.Result, sim.Now().Sub(r.At), asked)
 		})
 	}
 	if !sim.RunUntil(func() bool { return pending == 0 }, time.Minute) {

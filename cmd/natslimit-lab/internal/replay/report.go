@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/natslimit/natslimit/cmd/natslimit-lab/internal/trace"
 	"github.com/natslimit/natslimit/limiter"
@@ -21,6 +22,10 @@ type Report struct {
 	Waited      int       `json:"waited"`
 	Degraded    int       `json:"degraded"`
 	KeysLimited int       `json:"keys_limited"`
+	// DeniedBy has each limit of a rule with several. A denial counts for the one that denied for longest.
+	DeniedBy []Denials `json:"denied_by,omitempty"`
+	// LeftOut names the rule's concurrency limits, since a trace does not say how long each request ran.
+	LeftOut []string `json:"left_out,omitempty"`
 	// MostLimited begins with the key that was denied most.
 	MostLimited []Key `json:"most_limited"`
 }
@@ -35,8 +40,14 @@ type Limiter struct {
 	UnitsAdmitted   float64 `json:"units_admitted"`
 	WronglyDenied   int     `json:"wrongly_denied"`
 	WronglyAdmitted int     `json:"wrongly_admitted"`
-	// FullestWindow is a fraction of the limit. It is nil for a calendar quota.
+	// FullestWindow is a fraction of the limit. It is nil if every limit is a calendar quota.
 	FullestWindow *float64 `json:"fullest_window"`
+}
+
+// Denials counts the requests that one of a rule's limits denied.
+type Denials struct {
+	Name   string `json:"name"`
+	Denied int    `json:"denied"`
 }
 
 // Key sums up the denials of one key.
@@ -46,6 +57,8 @@ type Key struct {
 	Denied        int     `json:"denied"`
 	UnitsDenied   float64 `json:"units_denied"`
 	FirstDeniedMS int64   `json:"first_denied_after_ms"`
+	// MostlyBy names the limit that denied it most often, under a rule with several.
+	MostlyBy string `json:"mostly_by,omitempty"`
 }
 
 // run is a trace under a rule. Each limiter's decisions on it are in the order of requests.
@@ -69,10 +82,20 @@ func (r run) report(cluster []decision, nodes int) *Report {
 			report.Degraded++
 		}
 	}
+	report.DeniedBy = r.deniedBy(nil, cluster)
 	for _, h := range r.keys {
-		if key := r.denials(h, cluster); key.Denied > 0 {
-			report.MostLimited = append(report.MostLimited, key)
+		key := r.denials(h, cluster)
+		if key.Denied == 0 {
+			continue
 		}
+		byLimit := r.deniedBy(h.rows, cluster)
+		for i, limit := range byLimit {
+			report.DeniedBy[i].Denied += limit.Denied
+		}
+		if byLimit != nil {
+			key.MostlyBy = slices.MaxFunc(byLimit, func(a, b Denials) int { return a.Denied - b.Denied }).Name
+		}
+		report.MostLimited = append(report.MostLimited, key)
 	}
 	report.KeysLimited = len(report.MostLimited)
 	slices.SortFunc(report.MostLimited, func(a, b Key) int { return cmp.Or(cmp.Compare(b.Denied, a.Denied), cmp.Compare(a.Key, b.Key)) })
@@ -93,6 +116,20 @@ func (r run) denials(h history, decisions []decision) Key {
 	return key
 }
 
+// deniedBy counts the denials among some rows for each of the rule's several limits.
+func (r run) deniedBy(rows []int, decisions []decision) (counts []Denials) {
+	for _, limit := range r.rule.Limits {
+		count := Denials{Name: limit.Name}
+		for _, row := range rows {
+			if d := decisions[row]; !d.allowed && d.limitName == limit.Name {
+				count.Denied++
+			}
+		}
+		counts = append(counts, count)
+	}
+	return counts
+}
+
 func (r run) offset(row int) int64 { return r.requests[row].At.Sub(r.requests[0].At).Milliseconds() }
 
 // judge sums up what a cluster decided, and how often it was wrong.
@@ -100,13 +137,23 @@ func (r run) judge(decisions []decision, nodes int) Limiter {
 	l := r.sum("one node", decisions)
 	l.Nodes = nodes
 	if nodes > 1 {
-		l.Name = fmt.Sprintf("%d nodes, %s", nodes, cmp.Or(r.rule.Consistency, limiter.Bounded))
+		l.Name = fmt.Sprintf("%d nodes, %s", nodes, r.consistencies())
 	}
 	for _, h := range r.keys {
 		l.WronglyDenied += h.wronglyDenied(r.requests, decisions)
 		l.WronglyAdmitted += h.wronglyAdmitted(r.requests, decisions)
 	}
 	return l
+}
+
+// consistencies names those of the rule's limits, each once.
+func (r run) consistencies() string {
+	var names []string
+	for _, limit := range limitsOf(r.rule) {
+		names = append(names, string(limit.Consistency))
+	}
+	slices.Sort(names)
+	return strings.Join(slices.Compact(names), " and ")
 }
 
 func (r run) exactLog() Limiter {
@@ -126,7 +173,7 @@ func (r run) sum(name string, decisions []decision) Limiter {
 		}
 	}
 	l.Denied = len(decisions) - l.Admitted
-	if r.rule.Calendar == "" {
+	if slices.ContainsFunc(limitsOf(r.rule), func(l limiter.Limit) bool { return l.Calendar == "" }) {
 		fullest := 0.0
 		for _, h := range r.keys {
 			fullest = max(fullest, h.fullestWindow(r.requests, decisions))

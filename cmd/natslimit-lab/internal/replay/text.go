@@ -17,7 +17,13 @@ func (r *Report) Text() string {
 	if r.Limiters[0].Nodes > 1 {
 		fmt.Fprintf(&out, "Requests that waited for another node: %.1f%%, degraded answers: %d\n", r.percent(r.Waited), r.Degraded)
 	}
+	for _, name := range r.LeftOut {
+		fmt.Fprintf(&out, "The concurrency limit %s is left out, since a trace does not say how long each request ran\n", table.Text(name))
+	}
 	fmt.Fprintf(&out, "Keys that would be limited: %d of %d\n", r.KeysLimited, r.Keys)
+	if len(r.DeniedBy) > 0 {
+		fmt.Fprintf(&out, "\n%s", r.deniedBy())
+	}
 	if len(r.MostLimited) > 0 {
 		fmt.Fprintf(&out, "\n%s", r.mostLimited())
 	}
@@ -52,6 +58,14 @@ func (r *Report) mistakes() string {
 	return table.Markdown(rows)
 }
 
+func (r *Report) deniedBy() string {
+	rows := [][]string{{"limit", "denied"}}
+	for _, limit := range r.DeniedBy {
+		rows = append(rows, []string{table.Text(limit.Name), strconv.Itoa(limit.Denied)})
+	}
+	return table.Markdown(rows)
+}
+
 func (r *Report) mostLimited() string {
 	rows := [][]string{{"key", "requests", "denied", "units denied", "first denied after"}}
 	for _, k := range r.MostLimited {
@@ -59,6 +73,12 @@ func (r *Report) mostLimited() string {
 			table.Text(k.Key), strconv.Itoa(k.Requests), strconv.Itoa(k.Denied),
 			fmt.Sprintf("%.0f", k.UnitsDenied), duration(k.FirstDeniedMS).String(),
 		})
+	}
+	if len(r.DeniedBy) > 0 {
+		rows[0] = append(rows[0], "mostly by")
+		for i, k := range r.MostLimited {
+			rows[i+1] = append(rows[i+1], table.Text(k.MostlyBy))
+		}
 	}
 	return table.Markdown(rows)
 }

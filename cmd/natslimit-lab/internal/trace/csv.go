@@ -36,6 +36,7 @@ type table struct {
 	header          []string // nil if there is none
 	width           int
 	time, key, cost int // cost is -1 if there is none
+	plan            int // or -1
 	date            int // a column that goes with a time of day, or -1
 }
 
@@ -70,12 +71,12 @@ func findTable(lines []string, opts Options) (table, error) {
 			if err != nil || len(cells) < 2 || strings.HasPrefix(cells[0], "# ") {
 				continue
 			}
-			t := table{comma: comma, skip: i, width: len(cells), key: 1, cost: -1, date: -1}
+			t := table{comma: comma, skip: i, width: len(cells), key: 1, cost: -1, plan: -1, date: -1}
 			if column(cells, opts.Time, timeNames) >= 0 {
 				t.skip, t.header = i+1, cells
 				return t, t.chooseColumns(opts)
 			}
-			if opts.Time+opts.Key+opts.Cost == "" && startsWithTime(cells) &&
+			if opts.Time+opts.Key+opts.Cost+opts.Plan == "" && startsWithTime(cells) &&
 				!slices.ContainsFunc(lines[i+1:], func(line string) bool { return isHeader(line, opts) }) {
 				return t, t.assumeColumns(lines[:i])
 			}
@@ -119,6 +120,7 @@ func (t *table) chooseColumns(opts Options) error {
 	t.time = column(t.header, opts.Time, timeNames)
 	t.key = column(t.header, opts.Key, keyNames)
 	t.cost = column(t.header, opts.Cost, costNames)
+	t.plan = column(t.header, opts.Plan, nil)
 	if fold(t.header[t.time]) == "time" {
 		t.date = column(t.header, "date", nil)
 	}
@@ -127,8 +129,10 @@ func (t *table) chooseColumns(opts Options) error {
 		return fmt.Errorf("line %d: no column %q among %q; name the key's column with --key", t.skip, cmp.Or(opts.Key, "key"), t.header)
 	case t.cost < 0 && opts.Cost != "":
 		return fmt.Errorf("line %d: no column %q among %q", t.skip, opts.Cost, t.header)
+	case t.plan < 0 && opts.Plan != "":
+		return fmt.Errorf("line %d: no column %q among %q", t.skip, opts.Plan, t.header)
 	}
-	for _, i := range []int{t.time, t.key, t.cost} {
+	for _, i := range []int{t.time, t.key, t.cost, t.plan} {
 		if i >= 0 && column(t.header[i+1:], t.header[i], nil) >= 0 {
 			return fmt.Errorf("line %d: two columns are named %q; rename one", t.skip, t.header[i])
 		}
@@ -212,6 +216,9 @@ func (t table) row(line int, cells []string) row {
 	if t.cost >= 0 {
 		r.cost = cells[t.cost]
 	}
+	if t.plan >= 0 {
+		r.plan = cells[t.plan]
+	}
 	return r
 }
 
@@ -233,6 +240,9 @@ func (t table) layout() Layout {
 	}
 	if t.cost >= 0 {
 		l.Cost = name(t.cost)
+	}
+	if t.plan >= 0 {
+		l.Plan = name(t.plan)
 	}
 	return l
 }

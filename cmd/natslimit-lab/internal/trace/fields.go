@@ -63,7 +63,7 @@ func (s *survey) add(r record) {
 
 // choice names the fields to take from each record. Any but time and key may be empty.
 type choice struct {
-	time, key, cost string
+	time, key, cost, plan string
 	// role is the folded name by which the user asked for the key.
 	role              string
 	client, forwarded string
@@ -85,6 +85,9 @@ func (s *survey) choose(opts Options) (c choice, err error) {
 	}
 	if err == nil && opts.Cost != "" {
 		c.cost, err = s.named("--cost", opts.Cost)
+	}
+	if err == nil && opts.Plan != "" {
+		c.plan, err = s.named("--plan-field", opts.Plan)
 	}
 	if err == nil {
 		c.key, err = s.key(opts, c)

@@ -14,6 +14,8 @@ type Layout struct {
 	Time string `json:"time"`
 	Key  string `json:"key"`
 	Cost string `json:"cost"`
+	// Plan names the column or field with each request's plan, if one was asked for.
+	Plan string `json:"plan,omitempty"`
 	// TimesAre says what the times were taken for, such as "offsets in seconds".
 	TimesAre string `json:"times_are"`
 	// Sample is the file's first request.
@@ -51,6 +53,9 @@ func (l Layout) String() string {
 	cost := "1 each"
 	if l.Cost != "" {
 		cost = strconv.Quote(l.Cost)
+	}
+	if l.Plan != "" {
+		cost += ", plan: " + strconv.Quote(l.Plan)
 	}
 	var out strings.Builder
 	fmt.Fprintf(&out, "%s; time: %q (%s), key: %q, cost: %s\n  line %d reads as time %s, key %q, cost %d",

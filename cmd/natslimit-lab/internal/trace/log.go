@@ -87,7 +87,7 @@ func readLog(f *format, lines iter.Seq[line], opts Options) (*Trace, error) {
 	if err != nil {
 		return nil, err
 	}
-	trace.Layout = Layout{Format: f.name, Time: chosen.time, Key: chosen.key, Cost: chosen.cost}
+	trace.Layout = Layout{Format: f.name, Time: chosen.time, Key: chosen.key, Cost: chosen.cost, Plan: chosen.plan}
 	rows := trace.takeRows(f, lines, chosen, opts)
 	opts.Decimal = cmp.Or(opts.Decimal, ".")
 	return trace, trace.convert(rows, newClock(chosen.time, timesOf(rows), opts), opts)
@@ -152,7 +152,10 @@ func (c choice) row(line int, r record) (row, error) {
 	case c.role == "user", c.role == "agent":
 		key = cmp.Or(key, absent)
 	}
-	next := row{line, r[c.time], key, r[c.cost]}
+	next := row{line, r[c.time], key, r[c.cost], ""}
+	if c.plan != "" {
+		next.plan = r[c.plan]
+	}
 	switch {
 	case next.time == "":
 		return next, fmt.Errorf("it has no %q", c.time)

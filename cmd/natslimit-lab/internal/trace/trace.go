@@ -25,12 +25,16 @@ type Request struct {
 	At   time.Time
 	Key  string
 	Cost int64
+	// Plan is empty unless Options.Plan names a column, and the request has a value in it.
+	Plan string
 }
 
 // Options settles what a file leaves open. The zero value detects what it can.
 type Options struct {
 	// Time, Key and Cost name the columns or fields to use.
 	Time, Key, Cost string
+	// Plan names the column or field with each request's plan. None is looked for without it.
+	Plan string
 	// TimeUnit is "s", "ms", "us" or "ns", for times that are numbers.
 	TimeUnit string
 	// Decimal is the decimal mark, "." or ",".
@@ -125,8 +129,8 @@ func sortByTime(requests []Request) {
 
 // row is the text that a line gives for a request.
 type row struct {
-	line            int
-	time, key, cost string
+	line                  int
+	time, key, cost, plan string
 }
 
 func cellsOf(rows []row, cell func(row) string) []string {
@@ -144,6 +148,9 @@ func (t *Trace) convert(rows []row, c *clock, opts Options) error {
 	keys := keyMaker{trusted: opts.TrustedProxies, literal: opts.LiteralKeys}
 	for _, r := range rows {
 		request := Request{Key: keys.key(r.key), Cost: 1}
+		if r.plan != absent {
+			request.Plan = r.plan
+		}
 		var err error
 		request.At, err = c.parse(r.time)
 		if err == nil && t.Layout.Cost != "" {
