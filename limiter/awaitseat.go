@@ -219,7 +219,9 @@ func (w *seatWait) extend(ctx context.Context, granted seatAnswer) seatAnswer {
 	granted.asked = time.Now()
 	peek, err := w.reserver.Renew(attempt, granted.Ticket, w.check.TTL)
 	if err == nil && peek.Renewed {
-		granted.ResetAfter = peek.ResetAfter
+		if described, exists := peek.named(granted.LimitName); exists {
+			granted.ResetAfter = described.ResetAfter
+		}
 		return granted
 	}
 	if err == nil && peek.Reason != Unavailable {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -192,6 +193,17 @@ func (n *Node) SetRules(rules *Rules) {
 
 // DismissWaiters does what [Engine.DismissWaiters] does.
 func (n *Node) DismissWaiters() { n.engine.DismissWaiters() }
+
+// LimitNames returns the names of a rule's limits, or none if it has only its own or is unknown. It lets a server
+// tell how large a reply can get.
+func (n *Node) LimitNames(rule string) []string {
+	set := &n.engine.rules.Load().set
+	index := set.Index(rule)
+	if index < 0 {
+		return nil
+	}
+	return slices.Clone(set.LimitNames(index))
+}
 
 // Prefix returns the first part of the cluster's subjects.
 func (n *Node) Prefix() string { return n.engine.cfg.Prefix }

@@ -120,6 +120,7 @@ func (r *Result) set(terms *policy.Terms, d *table.Decision, shadow bool) {
 	r.ResetAfter = d.ResetAfter
 	r.MoreAfter = d.MoreAfter
 	r.Delay = d.Delay
+	r.CountsRequests = terms.PerRequest
 	if isUnlimited(terms) {
 		r.Limit, r.Remaining = MaxUnits, MaxUnits
 		r.Window, r.ResetAfter = 0, 0

@@ -49,7 +49,7 @@ type Limit struct {
 	// response that does not count is sent. A panic, or a hang-up before any response, counts.
 	// Under a named rule the charge is a reservation, if the limiter may reserve and settle, so that
 	// requests in flight start no block. A rule that has a concurrency limit gets its cost back only when
-	// the handler returns, and those of its limits that count requests keep the request.
+	// the handler returns.
 	Counts func(status int) bool
 	// For returns the check for one request, such as the plan that its token names. If that check has
 	// neither a rule nor an inline limit, those of Check apply. Its other empty fields are taken from

@@ -100,7 +100,8 @@ func (s *Service) answer(e *endpoint, m *nats.Msg) {
 
 // vetRoom refuses a request whose reply might not fit in a NATS message. It runs before anything is charged.
 func (c *call) vetRoom() *limiter.Error {
-	if size, room := int64(c.request.ReplyBytes()), c.service.nc.MaxPayload(); size > room {
+	size := int64(c.request.ReplyBytes() + c.request.LimitsBytes(c.service.node.LimitNames))
+	if room := c.service.nc.MaxPayload(); size > room {
 		most := room * int64(c.request.Len()) / size
 		message := fmt.Sprintf("the NATS server's max_payload has room for the replies to %d checks; send fewer, or raise it", most)
 		return &limiter.Error{Code: limiter.TooLarge, Message: message}
@@ -127,8 +128,8 @@ func (c *call) respond() {
 	}
 	err := c.publish(nil)
 	if errors.Is(err, nats.ErrMaxPayload) {
-		// Only error messages and the results of single limits can outgrow the room that vetRoom saw, and the
-		// decisions matter more.
+		// vetRoom cannot foresee error messages, the limits of a ticket, or those that a reload has just added.
+		// The decisions matter more.
 		c.request.DropMessages(c.out)
 		wire.DropLimits(c.out)
 		c.reply = c.request.AppendReply(c.reply[:0], c.out)

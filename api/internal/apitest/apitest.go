@@ -22,6 +22,29 @@ const Patience = 20 * time.Second
 // Year is a window whose end a test is unlikely to meet.
 const Year = 366 * 24 * time.Hour
 
+// PriceList returns the rule "api": 3 requests and 100 units a year, or 6 and 1,000 under the plan "pro". Its shadow
+// limit would deny everything.
+func PriceList() limiter.Rule {
+	return limiter.Rule{
+		Name: "api",
+		Limits: []limiter.Limit{
+			{Name: "calls", Limit: 3, Window: Year, Counts: limiter.CountsRequests},
+			{Name: "units", Limit: 100, Window: Year},
+			{Name: "trial", Limit: 0, Window: Year, Shadow: true},
+		},
+		Plans: []limiter.Plan{{Name: "pro", Limits: []limiter.PlanLimit{{Name: "calls", Limit: 6}, {Name: "units", Limit: 1000}}}},
+	}
+}
+
+// Gateway returns the rule "llm": 5 requests and 100 tokens a year, and 2 streams at once.
+func Gateway() limiter.Rule {
+	return limiter.Rule{Name: "llm", Limits: []limiter.Limit{
+		{Name: "requests", Limit: 5, Window: Year, Counts: limiter.CountsRequests},
+		{Name: "tokens", Limit: 100, Window: Year},
+		{Name: "streams", Limit: 2, Algorithm: limiter.Concurrency, Counts: limiter.CountsRequests},
+	}}
+}
+
 // Must fails the test on an error.
 func Must(tb testing.TB, err error) {
 	tb.Helper()

@@ -2,7 +2,6 @@ package gate
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 
 	"github.com/natslimit/natslimit/limiter"
@@ -15,9 +14,6 @@ type Admission struct {
 	holding *limiter.Holding
 	// reserved lists the indexes of the checks that were reserved. A peek never is.
 	reserved []int
-	// freeAtRelease says of each reserved check whether Release settles it at no cost. Copies of the Admission
-	// share it.
-	freeAtRelease []bool
 }
 
 // add takes in the decision on the checks with the given indexes.
@@ -44,14 +40,7 @@ func (a *Admission) Release(ctx context.Context) {
 	if a.holding == nil {
 		return
 	}
-	var failed error
-	for i, free := range a.freeAtRelease {
-		if free {
-			_, err := a.holding.Settle(i, 0)
-			failed = errors.Join(failed, err)
-		}
-	}
-	if err := errors.Join(failed, a.holding.Release()); err != nil {
+	if err := a.holding.Release(); err != nil {
 		slog.WarnContext(ctx, "a request's seat was lost, or its ticket is not settled yet", "error", err)
 	}
 }

@@ -129,7 +129,6 @@ func (g *Gate) reserve(ctx context.Context, reserver limiter.Reserver, checks []
 		return a, err
 	}
 	a.holding = holding
-	a.freeAtRelease = make([]bool, len(costs))
 	a.add(a.reserved, holding.AllResult)
 	return a, nil
 }

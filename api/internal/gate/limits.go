@@ -89,6 +89,7 @@ func (ls *Limits[Request, Status]) Admit(ctx context.Context, request Request) (
 	pass.Admission = admitted
 	if ls.counts {
 		pass.decided = time.Now()
+		pass.backAtRelease = make([]bool, len(pass.checks))
 	}
 	return pass, quota.Status(admitted.Results...)
 }

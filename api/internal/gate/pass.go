@@ -18,6 +18,8 @@ type Pass[Request, Status any] struct {
 	checks  []limiter.Check
 	names   []string
 	decided time.Time
+	// backAtRelease says of each check whether Release gives its cost back. Copies of the Pass share it.
+	backAtRelease []bool
 }
 
 type decisionKey struct{}
@@ -54,10 +56,26 @@ func (p *Pass[Request, Status]) Responded(ctx context.Context, status Status) {
 				continue // the request's own cost is gone too
 			}
 		}
-		if limit.Counts != nil && !limit.Counts(status) {
+		if limit.Counts == nil || limit.Counts(status) {
+			continue
+		}
+		// A settle would free the seat, and the handler may go on after it has sent the status.
+		p.backAtRelease[i] = results.Any(p.Results[i], results.IsInFlight)
+		if !p.backAtRelease[i] {
 			p.giveBack(ctx, i)
 		}
 	}
+}
+
+// Release ends the request. It gives back the costs that Responded could not yet, and frees the seats.
+func (p *Pass[Request, Status]) Release(ctx context.Context) {
+	for i, due := range p.backAtRelease {
+		if due {
+			p.Results = slices.Clone(p.Results) // the handler's context has the original
+			p.giveBack(ctx, i)
+		}
+	}
+	p.Admission.Release(ctx)
 }
 
 // clear resets the counter of check i, and reports whether that is known to have happened.
@@ -90,10 +108,6 @@ func (p *Pass[Request, Status]) giveBack(ctx context.Context, i int) {
 	var after limiter.Result
 	var err error
 	switch {
-	case result.Ticket != "" && results.Any(result, results.IsInFlight):
-		// The settle would free the seat, and the handler may go on after it has sent the status.
-		p.freeAtRelease[slices.Index(p.reserved, i)] = true
-		return
 	case result.Ticket != "":
 		after, err = p.settle(ctx, i)
 	case !p.checks[i].Peek && results.Any(result, p.isCharged):
@@ -114,6 +128,9 @@ func (p *Pass[Request, Status]) giveBack(ctx context.Context, i int) {
 // isCharged reports whether a limit has counted the request, and still does. Otherwise a refund would give back
 // what other requests spent.
 func (p *Pass[Request, Status]) isCharged(limit limiter.Result) bool {
+	if limit.Limit == limiter.MaxUnits && limit.Window == 0 {
+		return true // an unlimited key is counted if its usage is kept, and otherwise a refund does nothing
+	}
 	// A client that fails open leaves Window zero.
 	wasCounted := !limit.ShadowDenied && limit.Window > 0
 	return wasCounted && time.Since(p.decided) < limit.ResetAfter

@@ -267,7 +267,7 @@ func readError(s scanner, object value) *limiter.Error {
 		case "code":
 			err.Code = limiter.Code(v.text)
 		case "message":
-			err.Message = v.text
+			err.Message = withUpgradeAdvice(v.text)
 		}
 		skip(s, v)
 	}

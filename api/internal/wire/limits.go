@@ -1,10 +1,46 @@
 package wire
 
 import (
+	"encoding/base64"
 	"encoding/json"
+	"strings"
+	"unicode/utf8"
 
 	"github.com/natslimit/natslimit/limiter"
 )
+
+// LimitsBytes bounds what the rules with several limits add to ReplyBytes. limitNames returns the names of a
+// rule's limits, or none if it has only its own.
+func (r *Request) LimitsBytes(limitNames func(rule string) []string) (size int) {
+	// Most checks have the rule of the one before.
+	rule, each := "", 0
+	for i := range r.Checks {
+		if r.Checks[i].Rule != rule {
+			rule = r.Checks[i].Rule
+			each = limitsBytes(r.Op, rule, limitNames(rule))
+		}
+		size += each
+	}
+	return size
+}
+
+func limitsBytes(op limiter.Op, rule string, names []string) (size int) {
+	// For each limit, a ticket spells out the names of the rule and the limit, and up to this many bytes more.
+	const ticketTerms = 96
+	if len(names) == 0 {
+		return 0
+	}
+	longest := 0
+	for _, name := range names {
+		quoted := len(appendQuoted(make([]byte, 0, 128), name))
+		longest = max(longest, quoted)
+		size += len(`"name":,`) + quoted + MaxResultBytes
+		if op == limiter.OpReserve {
+			size += base64.RawURLEncoding.EncodedLen(len(rule) + len(name) + ticketTerms)
+		}
+	}
+	return size + len(`,"limit_name":,"limits":[]`) + longest
+}
 
 // appendLimits adds the fields of a rule with several limits to a result in JSON.
 func appendLimits(b []byte, r *limiter.Result) []byte {
@@ -26,11 +62,13 @@ func appendLimits(b []byte, r *limiter.Result) []byte {
 
 // appendQuoted appends text as a JSON string.
 func appendQuoted(b []byte, text string) []byte {
+	needsEscapes := !utf8.ValidString(text) // a name may come from a forged ticket
 	for i := range len(text) {
-		if endsRun[text[i]] {
-			quoted, _ := json.Marshal(text) // a string always marshals
-			return append(b, quoted...)
-		}
+		needsEscapes = needsEscapes || endsRun[text[i]]
+	}
+	if needsEscapes {
+		quoted, _ := json.Marshal(text) // a string always marshals
+		return append(b, quoted...)
 	}
 	b = append(b, '"')
 	b = append(b, text...)
@@ -86,6 +124,16 @@ func readLimit(s scanner, object value, limit *limiter.LimitResult) {
 		}
 		skip(s, v)
 	}
+}
+
+// withUpgradeAdvice completes the refusal of a node that knows no plans or anchors, which cannot name the fix itself.
+func withUpgradeAdvice(message string) string {
+	for _, field := range []string{`unknown field "plan"`, `unknown field "anchor"`} {
+		if strings.Contains(message, field) {
+			return message + "; the node that answered is too old for plans and anchors, so finish the upgrade"
+		}
+	}
+	return message
 }
 
 // DropLimits leaves only the decision of every outcome, without what it says of its rule's limits.

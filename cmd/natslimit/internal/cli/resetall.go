@@ -60,7 +60,7 @@ type doubtedRule struct {
 
 // resetAll carries out `reset KEY --all`.
 func resetAll(cmd *cobra.Command, r *remote, key string) error {
-	for _, name := range append([]string{"rule"}, inlineFlags...) {
+	for _, name := range append([]string{"rule", "plan", "anchor"}, inlineFlags...) {
 		if cmd.Flags().Changed(name) {
 			return fmt.Errorf("--all and --%s exclude each other; --all takes every rule", name)
 		}
