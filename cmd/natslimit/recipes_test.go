@@ -24,18 +24,17 @@ import (
 )
 
 func complete(ctx context.Context, limits *client.Client, org string, estimate int64, model func(context.Context) int64) (err error) {
-	held, err := limiter.Hold(ctx, limits,
-		limiter.Check{Rule: "tokens", Key: org, Cost: estimate},
-		limiter.Check{Rule: "requests", Key: org},
-		limiter.Check{Rule: "streams", Key: org})
+	held, err := limiter.Hold(ctx, limits, limiter.Check{Rule: "llm", Key: org, Cost: estimate})
 	if err != nil {
 		return err
 	}
+	// Release frees the stream even if the model panics. The estimate then stays counted.
 	defer func() { err = errors.Join(err, held.Release()) }()
 	if !held.Allowed {
-		return fmt.Errorf("try again in %v", held.RetryAfter)
+		denial := held.Results[0]
+		return fmt.Errorf("too many %s: %s", denial.LimitName, denial.Reason)
 	}
-	_, err = held.Settle(0, model(held.Context())) // check 0 is the tokens
+	_, err = held.Settle(0, model(held.Context())) // 0 picks the first check, here the only one
 	return err
 }
 
@@ -109,12 +108,12 @@ func tryGateway(s shell, limits *client.Client) {
 		denial = errors.Join(denial, complete(ctx, limits, "org", 5000, model))
 		return 600
 	}
-	if err := complete(s.t.Context(), limits, "org", 100, model); err != nil || !strings.HasPrefix(fmt.Sprint(denial), "try again in") {
+	if err := complete(s.t.Context(), limits, "org", 100, model); err != nil || !strings.HasPrefix(fmt.Sprint(denial), "too many streams") {
 		s.t.Errorf("the first call got %v, and the third %v", err, denial)
 	}
-	s.expect("peek org --rule tokens", 0, "398800 of")
-	s.expect("peek org --rule requests", 0, "498 of")
-	s.expect("peek org --rule streams", 0, "2 of 2")
+	s.expect("peek org --rule llm", 0, "tokens: 398800 of")
+	s.expect("peek org --rule llm", 0, "requests: 498 of")
+	s.expect("peek org --rule llm", 0, "streams: 2 of 2")
 }
 
 func tryPool(s shell, limits *client.Client) {
