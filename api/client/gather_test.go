@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -247,6 +248,82 @@ func TestABatchThatIsRefusedAsTooLargeIsSplit(t *testing.T) {
 		four()
 		s.wantSent(t, busyLineCalls+3, "a b", "c d")
 	})
+}
+
+func TestAWaitingPlaceIsKeptWhenItsCallerHasGone(t *testing.T) {
+	onStage(t, func(t *testing.T, s *stage) {
+		s.closeTickets([]limiter.Outcome{{}, {Result: limiter.Result{Ticket: "queued", Delay: time.Second}}})
+		synctest.Wait()
+		want := []limiter.Check{{Ticket: "queued", Cost: limiter.AsReserved}}
+		if len(s.sent) != 1 || s.sent[0].op != limiter.OpSettle || !slices.Equal(s.sent[0].checks, want) {
+			t.Errorf("sent %+v", s.sent)
+		}
+	})
+}
+
+func TestGroupsAreSentAloneForAWhileAfterANodeHasRefusedThemTogether(t *testing.T) {
+	onStage(t, func(t *testing.T, s *stage) {
+		left := map[string]int64{}
+		start := func(ctx context.Context, key string, cost int64) {
+			go func() {
+				out := make([]limiter.Outcome, 2)
+				err := s.decide(ctx, limiter.OpAllowAll, nil, []limiter.Check{{Key: key}, {Key: key, Cost: cost}}, out)
+				s.mu.Lock()
+				defer s.mu.Unlock()
+				if err == nil {
+					left[key] = out[1].Remaining
+				}
+			}()
+			synctest.Wait()
+		}
+		for range busyLineCalls {
+			start(t.Context(), "slow", 0)
+		}
+		ctx, cancel := context.WithCancel(t.Context())
+		start(t.Context(), "a", 1)
+		start(ctx, "unsent", 2)
+		start(t.Context(), "b", 3)
+		cancel()
+		pass(maxLinger)
+		s.wantSent(t, busyLineCalls, "a a b b")
+		s.reply(busyLineCalls, &limiter.Error{Code: limiter.BadRequest})
+		s.wantSent(t, busyLineCalls+1, "a a", "b b")
+		s.reply(busyLineCalls+1, nil)
+		s.reply(busyLineCalls+2, nil)
+		if want := map[string]int64{"a": 1, "b": 3}; !maps.Equal(left, want) {
+			t.Errorf("the calls got %v, want %v", left, want)
+		}
+
+		pass(longCaution - time.Second)
+		start(t.Context(), "c", 0)
+		start(t.Context(), "d", 0)
+		s.wantSent(t, busyLineCalls+3, "c c", "d d")
+		pass(time.Second)
+		start(t.Context(), "e", 0)
+		start(t.Context(), "f", 0)
+		pass(maxLinger)
+		s.wantSent(t, busyLineCalls+5, "e e f f")
+	})
+}
+
+func TestStrictTicketsTravelApart(t *testing.T) {
+	t.Parallel()
+	nc := apitest.Connect(t, apitest.Server(t, &server.Options{JetStream: true, StoreDir: t.TempDir()}))
+	node := apitest.Join(t, nc, limiter.Config{})
+	lineFor := func(check limiter.Check) lineName {
+		result, err := node.Reserve(t.Context(), check)
+		if err != nil || result.Ticket == "" {
+			t.Fatalf("reserved %+v, %v", result, err)
+		}
+		return nameLine(limiter.OpSettle, []limiter.Check{{Ticket: result.Ticket}})
+	}
+	plain := lineFor(limiter.Check{Key: "a", Limit: 5, Window: time.Hour})
+	if other := lineFor(limiter.Check{Key: "b", Limit: 9, Window: time.Minute}); other != plain {
+		t.Errorf("two plain tickets take the lines %+v and %+v", plain, other)
+	}
+	if strict := lineFor(limiter.Check{Key: "a", Limit: 5, Window: time.Hour, Consistency: limiter.Strict}); strict == plain {
+		t.Errorf("a strict ticket takes the line %+v of plain ones", strict)
+	}
 }
 
 func TestLinesAreBounded(t *testing.T) {

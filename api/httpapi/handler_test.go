@@ -107,6 +107,19 @@ func TestAllowTakesTheBodiesOfTheNATSSubject(t *testing.T) {
 	})
 }
 
+func TestEachAnswersItsRequestsInPlace(t *testing.T) {
+	t.Parallel()
+	const all = `{"all":[{"key":"o","limit":9,"window":"366d"},{"rule":"api","key":"k","cost":2}]}`
+	runAll(t, attached(apitest.StartLone(t, apiRule), httpapi.Options{Addr: loopback}), []exchange{
+		{request: "POST /v1/reserve", body: `{"each":[` + all + `,` + all + `,{"rule":"none","key":"k"}]}`, status: 200, shows: []string{
+			`[{"allowed":true,"retry_after_ms":0,"results":[{"allowed":true,"limit":9,"remaining":8`, `"ticket":"`,
+			`]},{"allowed":false,"retry_after_ms":`, `]},{"allowed":false,"error":{"code":"unknown_rule"`,
+		}},
+		{request: "POST /v1/allow", body: `{"each":[{"key":"o","limit":9,"window":"366d"}]}`, status: 200, shows: []string{`"remaining":7`}},
+		{request: "POST /v1/allow", body: `{"each":[]}`, status: 200, shows: []string{"[]"}},
+	})
+}
+
 func TestAWaitUnderASecondIsRetryAfterOne(t *testing.T) {
 	t.Parallel()
 	h := attached(apitest.StartLone(t), httpapi.Options{Addr: loopback})

@@ -5,6 +5,7 @@ package e2e
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"sync"
 	"testing"
 	"time"
@@ -48,6 +49,68 @@ func TestGatheredCallsKeepTheirOwnAnswersFromReleasedNodes(t *testing.T) {
 		crowd.Wait()
 		within(t, "requests", int64(nc.Stats().OutMsgs), each, callers*each*3/4)
 		exactly(t, "decisions", c.metric("decisions_total"), (callers-callers/16)*each)
+	}
+}
+
+func TestSharedRequestsOfEveryOperationChargeOnceWhateverTheNodesAge(t *testing.T) {
+	t.Parallel()
+	released, latest := builds(t)
+	// Each cluster runs under the permission list of the release.
+	for name, ages := range map[string][]build{"released": {released, released}, "mixed": {released, latest, latest}, "new": {latest, latest}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			f := fenceOf(t, current, filepath.Join(released.source(), "docs", "operations.md"))
+			c := ruledCluster(t)
+			for _, age := range ages {
+				c.addBuild(age, "tls://"+f.addr, f.flags("node")...)
+			}
+			limits := connect(t, f.url(), patience, f.options("client")...)
+			operator := connect(t, f.url(), patience, f.options("operator")...)
+
+			const callers, limit = 48, 100
+			own := func(n int) limiter.Check { return yearly(fmt.Sprint("own", n), limit) }
+			common := yearly("common", 2*callers)
+			together := func(what string, left int64, call func(n int) error) {
+				var crowd sync.WaitGroup
+				for n := range callers {
+					crowd.Go(func() {
+						if err := call(n); err != nil {
+							t.Errorf("%s of caller %d: %v", what, n, err)
+						}
+					})
+				}
+				crowd.Wait()
+				for n := range callers {
+					c.awaitLeft(own(n), left)
+				}
+			}
+			allowAll := func(n int) error {
+				_, err := limits.AllowAll(t.Context(), []limiter.Check{own(n), common})
+				return err
+			}
+			together("AllowAll", limit-1, allowAll)
+			together("ReserveAll, renew and settle", limit-6, func(n int) error {
+				all, err := limits.ReserveAll(t.Context(), []limiter.Check{costing(own(n), 9), common})
+				if err != nil {
+					return err
+				}
+				_, renewErr := limits.Renew(t.Context(), all.Results[0].Ticket, time.Hour)
+				_, err = limits.Settle(t.Context(), all.Results[0].Ticket, 5)
+				return errors.Join(renewErr, err)
+			})
+			c.awaitLeft(common, 0)
+			together("AllowAll with a spent key", limit-6, allowAll)
+			for _, step := range []struct {
+				what string
+				left int64
+				call decider
+			}{{"Charge", limit - 8, limits.Charge}, {"Refund", limit - 6, operator.Refund}, {"Reset", limit, operator.Reset}} {
+				together(step.what, step.left, func(n int) error {
+					_, err := step.call(t.Context(), costing(own(n), 2))
+					return err
+				})
+			}
+		})
 	}
 }
 

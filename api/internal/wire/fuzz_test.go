@@ -29,6 +29,8 @@ func addSeeds(f *testing.F) {
 	}
 	f.Add([]byte(`{"key":"k","rule":"r","plan":"pro","anchor":"2026-01-31"}`))
 	f.Add([]byte(`{"all":[` + ruleCheck + `,{"key":1,"limit":2,"window":"3s"}]}`))
+	f.Add([]byte(each(someParts...)))
+	f.Add(AppendGroups(nil, []limiter.Check{{Key: "a", Rule: "r"}, {Key: "b", Rule: "r"}, {Rule: "r"}}, []int{2, 1}))
 	f.Add([]byte(`[` + ruleCheck + `,false,{"key":-1.25e+2,"rule":"\b\f\r\t"}]`))
 	f.Add([]byte(pack(f, []any{object{"all": []any{object{"key": int8(-100), "rule": true}}}, uint32(7), int32(-7)})))
 }
@@ -226,7 +228,11 @@ func FuzzEveryRequestGetsAReadableReply(f *testing.F) {
 		}
 		reply := r.AppendReply(nil, make([]limiter.Outcome, len(r.Checks)))
 		canonical(t, r.Format, reply)
-		if err := DecodeReply(reply, r.Shape, make([]limiter.Outcome, r.Len())); err != nil {
+		replies := r.Len()
+		if r.Shape == Each {
+			replies = len(r.Parts) + len(r.Faults)
+		}
+		if err := DecodeReply(reply, r.Shape, make([]limiter.Outcome, replies)); err != nil {
 			t.Fatalf("reply %q: %v", reply, err)
 		}
 		encoded, _ := AppendRequest(nil, r.Shape, r.Checks)
