@@ -20,6 +20,9 @@ import (
 // A reservation asks for reservedCost, and is settled at settledCost.
 const reservedCost, settledCost = 10, 7
 
+// ruleName is the rule that the nodes have for a job that is ruled.
+const ruleName = "api"
+
 //go:embed several.lua
 var severalWindows string
 
@@ -40,6 +43,12 @@ func verdict(result limiter.Result, err error) (admitted int, _ error) {
 
 func allowOne(ctx context.Context, limits *client.Client, quotas []quota, keys []string) call {
 	return func(i int) (int, error) { return verdict(limits.Allow(ctx, quotas[0].check(keys[i]))) }
+}
+
+func allowByRule(ctx context.Context, limits *client.Client, _ []quota, keys []string) call {
+	return func(i int) (int, error) {
+		return verdict(limits.Allow(ctx, limiter.Check{Rule: ruleName, Key: keys[i]}))
+	}
 }
 
 func allowAll(ctx context.Context, limits *client.Client, quotas []quota, keys []string) call {

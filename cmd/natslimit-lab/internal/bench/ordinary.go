@@ -3,6 +3,8 @@ package bench
 import (
 	"context"
 	"fmt"
+	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -33,6 +35,8 @@ type job struct {
 	name   string
 	keys   int
 	quotas []quota
+	// ruled is set if the nodes must have the quotas as the limits of one rule.
+	ruled bool
 	// ours and theirs return the calls of the two sides, of which the i-th is for keys[i].
 	ours   func(ctx context.Context, limits *client.Client, quotas []quota, keys []string) call
 	theirs func(ctx context.Context, redis rueidis.Client, quotas []quota, keys []string) call
@@ -58,6 +62,7 @@ var (
 	ten         = perMinute("10 a minute", 10, 100_000)
 	threeQuotas = []quota{{10, time.Second}, {100, time.Minute}, {1000, time.Hour}}
 	threeByAll  = job{name: "three limits", keys: 20_000, quotas: threeQuotas, ours: allowAll, theirs: scriptSeveral}
+	threeByRule = job{name: "three limits", keys: 20_000, quotas: threeQuotas, ruled: true, ours: allowByRule, theirs: scriptSeveral}
 	settled     = job{
 		name: "reserve and settle", keys: 20_000, quotas: []quota{{100 * reservedCost, time.Minute}},
 		ours: reserveAndSettle, theirs: scriptAndCorrect,
@@ -69,6 +74,9 @@ var contests = []contest{
 	{name: "hundred", title: "100 a minute, 20,000 keys", nodes: 3, callers: 64, job: hundred},
 	{name: "ten", title: "10 a minute, 100,000 keys", nodes: 3, callers: 64, job: ten},
 	{name: "all", title: "Three limits by AllowAll", nodes: 3, callers: 64, job: threeByAll},
+	{name: "rule", title: "Three limits by one rule", nodes: 3, callers: 64, job: threeByRule,
+		baseline: &job{name: "the first limit alone", keys: threeByRule.keys, quotas: threeQuotas[:1], ours: allowOne},
+		figure:   namedFigure{"CPU a call", func(r run) float64 { return r.allCPU }}},
 	{name: "settle", title: "Reserve and settle", nodes: 3, callers: 64, job: settled},
 	{name: "twelve", title: "10 a minute, 12 nodes, 3 replicas", nodes: 12, replicas: 3, callers: 64, job: ten},
 	{name: "twelve-256", title: "10 a minute, 12 nodes, 3 replicas, 256 callers", nodes: 12, replicas: 3, callers: 256, job: ten},
@@ -137,7 +145,23 @@ func (t contest) startCluster(ctx context.Context, s *session) (*cluster, error)
 	if t.replicas > 0 {
 		flags = append(flags, replicasFlag(t.replicas)...)
 	}
+	if t.job.ruled {
+		path := filepath.Join(s.dir, t.name+".yaml")
+		if err := os.WriteFile(path, ruleOf(t.job.quotas), 0o600); err != nil {
+			return nil, err
+		}
+		flags = append(flags, "--config", path)
+	}
 	return s.startCluster(ctx, limiter.DefaultPrefix, t.nodes, flags...)
+}
+
+// ruleOf returns a config file with one rule, whose limits are the quotas.
+func ruleOf(quotas []quota) []byte {
+	config := fmt.Appendf(nil, "rules:\n  - name: %s\n    limits:\n", ruleName)
+	for i, q := range quotas {
+		config = fmt.Appendf(config, "      - {name: limit%d, limit: %d, window: %v}\n", i, q.limit, q.window)
+	}
+	return config
 }
 
 // loads returns a source of loads, each on keys that nothing has spent. Otherwise the later runs

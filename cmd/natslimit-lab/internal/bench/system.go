@@ -84,11 +84,13 @@ func (s *session) measure(ctx context.Context, sys *system, warmUp, length time.
 		return err
 	}
 	serversBefore, allBefore := sys.cpuTime()
+	requestsBefore := s.nc.Stats().OutMsgs
 	got, err := sys.load.lasting(ctx, length)
 	if err != nil {
 		return err
 	}
 	servers, all := sys.cpuTime()
+	requests := s.nc.Stats().OutMsgs - requestsBefore
 	after, err := sys.counts(ctx)
 	if err != nil {
 		return err
@@ -109,8 +111,8 @@ func (s *session) measure(ctx context.Context, sys *system, warmUp, length time.
 		r.p50, r.p99 = 0, 0
 	}
 	sys.runs = append(sys.runs, r)
-	s.say("  %-24s %10s/s  p50 %9s  p99 %9s  server CPU %8s  all CPU %8s  refused %d  degraded %d",
-		sys.name, whole(r.rate), span(r.p50), span(r.p99), span(r.serverCPU), span(r.allCPU), got.refused, got.degraded)
+	s.say("  %-24s %10s/s  p50 %9s  p99 %9s  server CPU %8s  all CPU %8s  refused %d  degraded %d  NATS requests a check %.3f",
+		sys.name, whole(r.rate), span(r.p50), span(r.p99), span(r.serverCPU), span(r.allCPU), got.refused, got.degraded, float64(requests)/n)
 	return nil
 }
 
