@@ -1,6 +1,9 @@
 package limiter
 
-import "context"
+import (
+	"context"
+	"sync"
+)
 
 // Allow decides a check. A denial is a result; the error is an *Error, or that of ctx. If ctx ends
 // while the node waits for a peer, the check may still be charged.
@@ -50,15 +53,38 @@ func (n *Node) Reset(ctx context.Context, check Check) (Result, error) {
 
 // one does an operation on a single check.
 func (n *Node) one(ctx context.Context, op Op, check Check) (Result, error) {
-	out, err := n.do(ctx, op, []Check{check})
-	switch {
-	case err != nil:
+	if err := ctx.Err(); err != nil {
 		return Result{}, err
-	case out[0].Err != nil:
-		return Result{}, out[0].Err
 	}
-	return out[0].Result, nil
+	call := idleCalls.Get().(*singleCall)
+	call.check[0] = check
+	if decided := n.Submit(op, call.check[:], call.out[:], call.signal); !decided {
+		select {
+		case <-call.done:
+		case <-ctx.Done():
+			return Result{}, ctx.Err() // the engine still has the call, so it is not used again
+		}
+	}
+	defer idleCalls.Put(call)
+	if err := call.out[0].Err; err != nil {
+		return Result{}, err
+	}
+	return call.out[0].Result, nil
 }
+
+// singleCall is the memory that an operation on one check needs.
+type singleCall struct {
+	check  [1]Check
+	out    [1]Outcome
+	done   chan struct{}
+	signal func()
+}
+
+var idleCalls = sync.Pool{New: func() any {
+	call := &singleCall{done: make(chan struct{}, 1)}
+	call.signal = func() { call.done <- struct{}{} }
+	return call
+}}
 
 // do submits checks, and waits for their outcomes. If ctx ends first, the engine still goes on with them.
 func (n *Node) do(ctx context.Context, op Op, checks []Check) ([]Outcome, error) {

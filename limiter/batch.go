@@ -7,6 +7,7 @@ import (
 	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/admin"
 	"github.com/natslimit/natslimit/limiter/internal/count/lane"
+	"github.com/natslimit/natslimit/limiter/internal/count/policy"
 	"github.com/natslimit/natslimit/limiter/internal/count/table"
 	"github.com/natslimit/natslimit/limiter/internal/decide"
 )
@@ -42,7 +43,7 @@ func (u undecided) with(counter table.Identity) undecided {
 	return u
 }
 
-// idleRequests keeps the memory of requests that were concluded on the spot, as most are.
+// idleRequests keeps the memory of requests that have been answered. No part refers to their claims by then.
 var idleRequests = sync.Pool{New: func() any { return new(decide.Request) }}
 
 func newRequest() *decide.Request {
@@ -73,14 +74,12 @@ func (b *batch) allowEach(claims []decide.Claim, checks []Check) []decide.Claim 
 			b.out[i] = Outcome{Err: err}
 			continue
 		}
+		if i%table.WarmRun == 0 && i+1 < len(checks) {
+			b.warm(checks[i:min(i+table.WarmRun, len(checks))], rule, &check.Terms)
+		}
 		if rule.hasSeveral() {
 			b.startSeveral(&checks[i], i, rule)
 			continue
-		}
-		if i%table.WarmRun == 0 {
-			key := func(n int) string { return checks[i+n].Key }
-			e.table.Warm(check.Scope, len(checks)-i, key)
-			b.rules.set.Runtime.Warm(checks[i].Rule, len(checks)-i, key)
 		}
 		made := false
 		if !b.undecided.has(&check) {
@@ -103,6 +102,24 @@ func (b *batch) allowEach(claims []decide.Claim, checks []Check) []decide.Claim 
 	return claims
 }
 
+// warm loads what some checks will need into the processor's cache. It guesses that they all count as the first
+// does, which has a rule and, unless that has several limits, terms.
+func (b *batch) warm(checks []Check, rule *knownRule, terms *policy.Terms) {
+	first := &checks[0]
+	limits := [MaxLimits]policy.Terms{*terms}
+	if rule.hasSeveral() {
+		b.rules.set.FindEachAt(first.Rule, first.Key, first.Plan, b.now, limits[:len(rule.limitNames)])
+	}
+	warmer := b.engine.table.Warmer()
+	for i := range checks {
+		for limit := range max(1, len(rule.limitNames)) {
+			warmer.Add(limits[limit].Scope, checks[i].Key)
+		}
+	}
+	warmer.Load()
+	b.rules.set.Runtime.Warm(first.Rule, len(checks), func(i int) string { return checks[i].Key })
+}
+
 // claimEach appends a claim for each valid check of a reserve, a charge, a refund or a reset, and decides what it
 // can on the spot.
 func (b *batch) claimEach(claims []decide.Claim, checks []Check) []decide.Claim {
@@ -112,6 +129,9 @@ func (b *batch) claimEach(claims []decide.Claim, checks []Check) []decide.Claim 
 		b.out[i] = Outcome{Err: err}
 		if err != nil {
 			continue
+		}
+		if i%table.WarmRun == 0 && i+1 < len(checks) {
+			b.warm(checks[i:min(i+table.WarmRun, len(checks))], rule, &check.Terms)
 		}
 		if rule.hasSeveral() {
 			b.startSeveral(&checks[i], i, rule)
@@ -211,6 +231,7 @@ func (b *batch) handToBoard(done func()) (ended bool) {
 	for _, r := range b.waiting {
 		r.Done = func() {
 			e.finish(caller, op, r, out, 0)
+			idleRequests.Put(r)
 			if left := open.Add(-1); left == 0 {
 				done()
 			}

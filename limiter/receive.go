@@ -81,14 +81,14 @@ func (e *Engine) receiveEntries(from *roster.Peer, f *frame.Frame, actOnNotes bo
 	e.puller.HearCounts(from, f.Time)
 	source := e.sourceOf(from, f)
 	for i := range f.Entries {
+		if i%table.WarmRun == 0 {
+			e.warmEntries(f.Entries[i:min(i+table.WarmRun, len(f.Entries))])
+		}
 		entry := &f.Entries[i]
 		// A later release may have an algorithm that this one does not know.
 		terms, known := e.scopes.Read(&entry.Terms)
 		if !known {
 			continue
-		}
-		if i%table.WarmRun == 0 {
-			e.table.Warm(terms.Scope, len(f.Entries)-i, func(n int) string { return f.Entries[i+n].Key })
 		}
 		e.pacer.Hear(entry.Pressure)
 		news, over := e.table.Merge(entry, &terms, &source, e.now)
@@ -106,6 +106,14 @@ func (e *Engine) receiveEntries(from *roster.Peer, f *frame.Frame, actOnNotes bo
 			e.receiveNote(from, entry, &terms)
 		}
 	}
+}
+
+func (e *Engine) warmEntries(entries []frame.Entry) {
+	warmer := e.table.Warmer()
+	for i := range entries {
+		warmer.Add(e.scopes.Named(entries[i].Scope), entries[i].Key)
+	}
+	warmer.Load()
 }
 
 // sourceOf returns what the table must know of a frame's sender to merge its entries.

@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/zeebo/xxh3"
+
 	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/count/meter"
 )
@@ -26,8 +28,8 @@ type Scopes struct {
 	// byName is for entries, which know a scope's name. It maps a string to a *meter.Scope.
 	byName sync.Map
 	names  atomic.Int64 // the size of byName, roughly
-	// lastNamed saves a look-up for most entries of a frame.
-	lastNamed atomic.Pointer[meter.Scope]
+	// lately saves the look-up in byName for most entries of a frame. A name's hash gives its place.
+	lately [64]atomic.Pointer[meter.Scope]
 	// anchored has the scopes with an anchor. There can be one for each key, so they are kept apart, where they
 	// cannot push out the others.
 	anchored anchoredScopes
@@ -89,7 +91,8 @@ func (c *Scopes) shaped(rule string, shape meter.Shape) (*meter.Scope, error) {
 
 // Named returns the scope with a name, or nil if this release knows no such scope.
 func (c *Scopes) Named(name string) *meter.Scope {
-	if s := c.lastNamed.Load(); s != nil && s.Name() == name {
+	lately := &c.lately[xxh3.HashString(name)%uint64(len(c.lately))]
+	if s := lately.Load(); s != nil && s.Name() == name {
 		return s
 	}
 	if meter.NameHasAnchor(name) {
@@ -97,7 +100,7 @@ func (c *Scopes) Named(name string) *meter.Scope {
 	}
 	if cached, ok := c.byName.Load(name); ok {
 		s := cached.(*meter.Scope)
-		c.lastNamed.Store(s)
+		lately.Store(s)
 		return s
 	}
 	s, err := meter.ParseScope(name)

@@ -5,7 +5,6 @@ import (
 
 	"github.com/natslimit/natslimit/crdt"
 	"github.com/natslimit/natslimit/fabric/pace"
-	"github.com/natslimit/natslimit/limiter/internal/count/meter"
 	"github.com/natslimit/natslimit/limiter/internal/count/policy"
 	"github.com/natslimit/natslimit/limiter/internal/count/ticket"
 	"github.com/natslimit/natslimit/limiter/internal/count/view"
@@ -71,21 +70,3 @@ const sweepBudget = 4096
 
 // Sweep drops some of the expired counters, and reports whether there are more to look at.
 func (t *Table) Sweep(now int64) (more bool) { return t.store.Sweep(now, sweepBudget) }
-
-// WarmRun is the number of keys that one Warm covers.
-const WarmRun = crdt.WarmRun
-
-// Warm loads the counters of the next few of many keys into the processor's cache. It guesses that
-// they have one scope, which may be nil; a wrong guess costs only time.
-func (t *Table) Warm(scope *meter.Scope, keys int, key func(int) string) {
-	const fewestKeys = 4
-	if scope == nil || keys < fewestKeys {
-		return
-	}
-	var places [WarmRun]crdt.Place
-	keys = min(keys, len(places))
-	for i := range keys {
-		places[i] = t.store.Place(&scope.Scope, key(i))
-	}
-	t.store.Warm(places[:keys])
-}
