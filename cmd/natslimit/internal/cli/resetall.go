@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -44,13 +43,6 @@ type clearedRule struct {
 	// Cleared is -1 if the key's owner is too old to say.
 	Cleared   int64 `json:"cleared"`
 	Unblocked bool  `json:"unblocked,omitempty"`
-	// Limits lists those of the rule's several limits where something changed. Cleared is then their sum.
-	Limits []clearedLimit `json:"limits,omitempty"`
-}
-
-type clearedLimit struct {
-	Name    string `json:"name"`
-	Cleared int64  `json:"cleared"`
 }
 
 type doubtedRule struct {
@@ -127,26 +119,11 @@ func (p *resetPlan) report() resetReport {
 			continue
 		}
 		report.Confirmed++
-		if cleared := r.cleared(); cleared.Cleared != 0 || cleared.Unblocked {
-			report.Cleared = append(report.Cleared, cleared)
+		if r.result.Cleared != 0 || r.result.Unblocked {
+			report.Cleared = append(report.Cleared, clearedRule{Rule: r.rule, Cleared: r.result.Cleared, Unblocked: r.result.Unblocked})
 		}
 	}
 	return report
-}
-
-func (r *ruleReset) cleared() clearedRule {
-	cleared := clearedRule{Rule: r.rule, Cleared: r.result.Cleared, Unblocked: r.result.Unblocked}
-	if r.result.Limits != nil {
-		cleared.Cleared = 0
-	}
-	for _, limit := range r.result.Limits.All() {
-		cleared.Unblocked = cleared.Unblocked || limit.Unblocked
-		if limit.Cleared > 0 {
-			cleared.Cleared += limit.Cleared
-			cleared.Limits = append(cleared.Limits, clearedLimit{Name: limit.Name, Cleared: limit.Cleared})
-		}
-	}
-	return cleared
 }
 
 // isOfRemovedRule reports whether the reset was for a counter that has outlasted its rule, and so limits nobody.
@@ -182,11 +159,7 @@ func showResets(s *sheet, report resetReport) admin.Coverage {
 		if r.Cleared < 0 {
 			units = "all"
 		}
-		var parts []string
-		for _, limit := range r.Limits {
-			parts = append(parts, named(limit.Name, fmt.Sprint(limit.Cleared)))
-		}
-		s.row(r.Rule, cmp.Or(strings.Join(parts, ", "), units)+when(r.Unblocked, ", and the block is lifted"))
+		s.row(r.Rule, units+when(r.Unblocked, ", and the block is lifted"))
 	}
 	for _, r := range report.Unconfirmed {
 		s.row(r.Rule, "not confirmed: "+r.Cause)

@@ -55,18 +55,16 @@ func resetEach(ctx context.Context, c *client.Client, checks []limiter.Check, su
 
 // addResets returns the later of two results, with what both have cleared.
 func addResets(earlier, later limiter.Result) limiter.Result {
-	if earlier.Cleared < 0 || later.Cleared < 0 {
+	switch {
+	case earlier.Cleared < 0 || later.Cleared < 0:
 		later.Cleared = -1
-	} else {
+	case later.Limits != nil:
+		later.Cleared = max(later.Cleared, earlier.Cleared) // as in one result, since the limits' units may differ
+	default:
 		later.Cleared += earlier.Cleared
 	}
 	later.Unblocked = later.Unblocked || earlier.Unblocked
 	later.Degraded = later.Degraded || earlier.Degraded
-	if limits := later.Limits.All(); len(limits) == len(earlier.Limits.All()) {
-		for i, limit := range earlier.Limits.All() {
-			limits[i].Result = addResets(limit.Result, limits[i].Result)
-		}
-	}
 	return later
 }
 
