@@ -241,6 +241,20 @@ func TestGoingOverOneLimitBlocksTheKey(t *testing.T) {
 	})
 }
 
+func TestAnAttemptDuringOneLimitsBlockStartsNoOther(t *testing.T) {
+	rule := ruleOf(
+		limiter.Limit{Name: "burst", Limit: 1, Window: time.Second, Counts: limiter.CountsRequests},
+		limiter.Limit{Name: "daily", Limit: 100, Calendar: limiter.Day},
+	)
+	rule.Block = time.Hour
+	c := planCluster(t, 3, 0, rule)
+	equal(t, "passed", c.passes(costing(underRule, 10), 2), 1)
+	c.Run(40 * time.Minute)
+	equal(t, "a cost above the rest of the day", c.allow(costing(underRule, 95)).Blocked, true)
+	c.Run(30 * time.Minute)
+	equal(t, "allowed after the first block", c.allow(underRule).Allowed, true)
+}
+
 func TestFlippingPlansGrantsNoFreshBudget(t *testing.T) {
 	eachAlgorithm(t, func(t *testing.T, algorithm limiter.Algorithm) {
 		rule := ruleOf(

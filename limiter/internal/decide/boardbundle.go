@@ -46,12 +46,23 @@ func (b *Board) TrySeveral(r *Request, mayAdmit bool, now int64) {
 		r.resolved = r.allMade()
 	case !r.onlyContended():
 		b.answerUndecided(r, now)
+		r.spareIfBlocked()
 		r.resolved = true
 	}
 }
 
-// Resolved reports whether the request has been charged or denied for good, so that later ones cannot overtake it.
-func (r *Request) Resolved() bool { return r.resolved }
+// spareIfBlocked keeps an attempt during one limit's block from starting another's, which would prolong the wait.
+func (r *Request) spareIfBlocked() {
+	blocked := false
+	for i := range r.Claims {
+		c := &r.Claims[i]
+		blocked = blocked || (c.Decision.Blocked && !c.Shadow)
+	}
+	for i := range r.Claims {
+		d := &r.Claims[i].Decision
+		d.Spared = d.Spared || blocked
+	}
+}
 
 func (r *Request) allMade() bool {
 	for i := range r.Claims {
