@@ -44,7 +44,8 @@ func (c *Console) ownCounters(ctx context.Context, q *question) *answer {
 	frames := c.pack(found, now)
 	denials, _ := c.ownDenials(q)
 	names, moreNames := c.strictNames(q, matches)
-	return &answer{Frames: frames, Denials: denials, Strict: names, More: moreCounters || moreNames}
+	more := moreCounters || moreNames || c.wouldSkip(q, found, names)
+	return &answer{Frames: frames, Denials: denials, Strict: names, More: more}
 }
 
 // otherLimits returns the counters that belong with the fullest of some: those of the same key under the other limits

@@ -24,6 +24,7 @@ func (c *Console) Inspect(ctx context.Context, query admin.Query) (admin.Inspect
 	if refusal != nil {
 		return admin.Inspection{}, refusal
 	}
+	q.ReadsExtended = true
 	answers, coverage, err := c.ask(ctx, q)
 	if err != nil {
 		return admin.Inspection{}, err

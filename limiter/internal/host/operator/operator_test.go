@@ -90,6 +90,19 @@ func TestCountsThatGossipHasNotCarriedAreAddedUpUnderTheRuleInForce(t *testing.T
 	c.want(admin.Query{Key: "k"}, "api/k 25 of 50 stale=true block=0; [old (3)] false <nil>")
 }
 
+func TestAnEarlierReleaseIsToldOfMoreCountersThanItCanRead(t *testing.T) {
+	c := newCluster(t)
+	const asReleased = `{"Kind":"counters","Text":"aw==","Count":100,"Within":1000000000}`
+	c.spend(1, c.check("k", 1))
+	parttest.Equal(t, "more, beside a plain counter", readAnswer(c.nodes[1].Answer([]byte(asReleased))).More, false)
+
+	rule := policy.Rule{Name: "api", Spec: policy.Spec{Limit: 5, Calendar: "month", Anchor: "2026-01-31"}}
+	c.rules.Rules = policy.Compile([]policy.Rule{rule}, func(_, _ int, p policy.Problem) { t.Fatal(p) })
+	c.spend(1, c.check("k", 2))
+	parttest.Equal(t, "more, beside an anchor", readAnswer(c.nodes[1].Answer([]byte(asReleased))).More, true)
+	c.want(admin.Query{Key: "k"}, "api/k 2 of 5 stale=false block=0; api/k 1 of 50 stale=true block=0; [old (3)] false <nil>")
+}
+
 func TestASearchOfManyKeysMissesNone(t *testing.T) {
 	const keys, among = 20_000, 997
 	c := newCluster(t)

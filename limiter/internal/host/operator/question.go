@@ -25,6 +25,8 @@ type question struct {
 	Pattern bool
 	// Rule narrows the question to one rule, unless it is empty.
 	Rule string
+	// ReadsExtended is set by a node that can read the counters of anchors and of named limits.
+	ReadsExtended bool `json:",omitempty"`
 	// Count is the most counters or keys that the operator wants.
 	Count int
 	// Position is the one to await.
