@@ -289,10 +289,13 @@ func (c *Counter) Newest() int64 {
 //
 // Two copies that forgive out of each other's sight raise the same slots. After a merge only the larger
 // of the two amounts counts for each slot, so the same units are never given back twice.
-func (c *Counter) Forgive(units, last int64) {
+func (c *Counter) Forgive(units, last int64) { c.ForgiveWithin(units, math.MinInt64, last) }
+
+// ForgiveWithin is Forgive that leaves the epochs before first alone.
+func (c *Counter) ForgiveWithin(units, first, last int64) {
 	for i := len(c.cells) - 1; i >= 0 && units > 0; i-- {
 		s := c.slotOf(c.cells[i])
-		if s.Kind != Spent || s.Epoch > last {
+		if s.Kind != Spent || s.Epoch < first || s.Epoch > last {
 			continue
 		}
 		if owed, _ := c.owedAt(i); owed > 0 {
@@ -305,9 +308,12 @@ func (c *Counter) Forgive(units, last int64) {
 }
 
 // ForgiveAll cancels all that is owed in epochs up to last, even if that is more than MaxValue.
-func (c *Counter) ForgiveAll(last int64) {
-	for c.Sum(0, last, nil) > 0 {
-		c.Forgive(MaxValue, last)
+func (c *Counter) ForgiveAll(last int64) { c.ForgiveAllWithin(0, last) }
+
+// ForgiveAllWithin is ForgiveAll that leaves the epochs before first alone.
+func (c *Counter) ForgiveAllWithin(first, last int64) {
+	for c.Sum(first, last, nil) > 0 {
+		c.ForgiveWithin(MaxValue, first, last)
 	}
 }
 

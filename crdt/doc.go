@@ -17,7 +17,8 @@
 //   - Slots and sums stop at [MaxValue], so adding two of them cannot overflow.
 //   - A counter takes any number of writers, because refusing a slot would lose spending in
 //     silence. It keeps at most 256 consecutive epochs, and the newest win.
-//   - A store never has more records than its limit, and a record never moves.
+//   - A store has no more records than its limit, or a sixteenth more if nearly all are pinned. A record
+//     never moves.
 //
 // The caller has three duties. Only a slot's writer may add to its Spent slot, since a merge keeps
 // the higher of two values and does not add them. A writer that has lost its slots, by a restart or

@@ -68,6 +68,7 @@ type eviction struct {
 	candidates []candidate    // by rank, the lowest first
 	arrivals   [1 << 8]uint16 // the recent newcomers of each class
 	arrived    uint16         // the sum of arrivals
+	ofPinned   bool           // whether the candidates are pinned records, or others
 }
 
 // candidate is a record's position, and its rank when it was last weighed. The lowest rank is dropped first.
@@ -126,21 +127,26 @@ func (s *Store[T]) Evict(worth func(*Record[T]) float64, before func()) (dropped
 // in a store full of valuable ones. As newcomers they are always found, and a drop costs the same few
 // calls of weigh whatever is in the store.
 func (s *Store[T]) EvictByClass(weigh func(*Record[T]) (worth float64, class Class), before func()) (dropped int) {
-	return s.EvictFor(1, weigh, before)
+	return s.EvictFor(Need{Unpinned: 1}, weigh, before, func(*Record[T]) {})
 }
 
-// EvictFor is EvictByClass for a store that lacks room for some number of records. One call may drop too few.
-func (s *Store[T]) EvictFor(records int, weigh func(*Record[T]) (worth float64, class Class), before func()) (dropped int) {
+// EvictFor is EvictByClass for a store that lacks room for some records. One call may drop too few. It drops pinned
+// records only if they alone fill the store, and shows each of those to losing first.
+func (s *Store[T]) EvictFor(need Need, weigh func(*Record[T]) (float64, Class), before func(), losing func(*Record[T])) (dropped int) {
 	e := &s.eviction
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if s.count.Load()+int64(records) <= s.limit {
+	if !s.Lacks(need) {
 		return 0 // room was made since the caller found the store full, as by an eviction that got the lock first
+	}
+	if ofPinned := s.lacksForPinned(need); ofPinned != e.ofPinned {
+		e.ofPinned = ofPinned
+		e.candidates = e.candidates[:0]
 	}
 	s.weighNewcomers(weigh)
 	s.weighAtRandom(weigh)
 	before()
-	dropped = s.dropCheapest(weigh)
+	dropped = s.dropCheapest(weigh, losing)
 	e.candidates = e.candidates[:min(len(e.candidates), keptCandidates)]
 	return dropped
 }
@@ -149,7 +155,10 @@ func (s *Store[T]) EvictFor(records int, weigh func(*Record[T]) (worth float64, 
 func (s *Store[T]) weighNewcomers(weigh func(*Record[T]) (float64, Class)) {
 	e := &s.eviction
 	for _, p := range s.newcomers.take(s.grace()) {
-		s.visit(p, func(_ *shard[T], r *Record[T]) {
+		s.visit(p, func(sh *shard[T], r *Record[T]) {
+			if sh.isPinned(p.index()) != e.ofPinned {
+				return
+			}
 			worth, class := weigh(r)
 			e.countArrival(class)
 			e.addCandidate(candidate{p, e.rank(worth, class)})
@@ -162,7 +171,7 @@ func (s *Store[T]) weighAtRandom(weigh func(*Record[T]) (float64, Class)) {
 	e := &s.eviction
 	draws := drawsPerDrop * max(s.batch(), keptCandidates-len(e.candidates))
 	// A sweep may empty the store meanwhile. No draw would find a record then, and the loop would never end.
-	for draws > 0 && s.Len() > 0 {
+	for draws > 0 && s.hasAny(e.ofPinned) {
 		found := s.draw(func(p position, r *Record[T]) { e.addCandidate(candidate{p, e.rank(weigh(r))}) })
 		if found {
 			draws--
@@ -171,7 +180,7 @@ func (s *Store[T]) weighAtRandom(weigh func(*Record[T]) (float64, Class)) {
 }
 
 // dropCheapest drops up to a batch of the candidates with the lowest ranks, and returns how many.
-func (s *Store[T]) dropCheapest(weigh func(*Record[T]) (float64, Class)) (dropped int) {
+func (s *Store[T]) dropCheapest(weigh func(*Record[T]) (float64, Class), losing func(*Record[T])) (dropped int) {
 	e := &s.eviction
 	for dropped < s.batch() && len(e.candidates) > 0 {
 		c := e.candidates[0]
@@ -179,11 +188,17 @@ func (s *Store[T]) dropCheapest(weigh func(*Record[T]) (float64, Class)) (droppe
 		s.visit(c.at, func(sh *shard[T], r *Record[T]) {
 			// The shard was unlocked since the candidate was weighed. The key may have spent more, or another
 			// record may have its position. So it is weighed again, and put back if it is no longer the cheapest.
+			if sh.isPinned(c.at.index()) != e.ofPinned {
+				return
+			}
 			rank := e.rank(weigh(r))
 			nextIsCheaper := len(e.candidates) > 0 && rank > e.candidates[0].rank
 			if rank > c.rank && nextIsCheaper {
 				e.addCandidate(candidate{c.at, rank})
 				return
+			}
+			if e.ofPinned {
+				losing(r)
 			}
 			s.remove(sh, c.at.index())
 			dropped++
@@ -192,7 +207,7 @@ func (s *Store[T]) dropCheapest(weigh func(*Record[T]) (float64, Class)) (droppe
 	return dropped
 }
 
-// draw picks a position at random. If a record is there, it shows it to f and reports true.
+// draw picks a position at random. If a record is there that may be a candidate, it shows it to f and reports true.
 func (s *Store[T]) draw(f func(position, *Record[T])) bool {
 	random := s.eviction.nextRandom()
 	n := shardOf(random)
@@ -204,7 +219,7 @@ func (s *Store[T]) draw(f func(position, *Record[T])) bool {
 	}
 	i := uint32(random>>24) % sh.used
 	r := sh.record(i)
-	if r.id == "" {
+	if r.id == "" || sh.isPinned(i) != s.eviction.ofPinned {
 		return false
 	}
 	f(positionOf(n, i), r)

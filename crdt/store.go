@@ -89,6 +89,7 @@ type Store[T any] struct {
 	shards [shardCount]shard[T]
 	_      [64]byte
 	count  atomic.Int64
+	pinned atomic.Int64  // how many of count are pinned
 	dirty  atomic.Uint64 // a bit for each shard with uncollected changes
 
 	log       changeLog
@@ -108,11 +109,12 @@ type shard[T any] struct {
 	pages   [][]Record[T] // the records, pageSize in each page
 	changed []uint32      // the indexes of the records whose changes are not yet in the log
 	tags    []Tag         // the records' tags by index, up to the last record that was given one
+	pins    []bool        // which records are pinned, by index, up to the last that is
 	used    uint32        // the indexes below this have been handed out; some may be free again
 	live    uint32        // the number of records that are not free
 	free    uint32        // the link to the first free record
 	soonest uint32        // no record expires before this Unix second, which lets Sweep skip the shard
-	_       [16]byte
+	_       [56]byte
 }
 
 // shardOf returns the number of the shard that an identity's hash belongs to.
@@ -209,8 +211,17 @@ func (h *Handle[T]) Close() { h.shard.mu.Unlock() }
 // the store is full: then Close, Evict and try again. Call Keep on the new record before Close, since
 // it has no expiry yet and Sweep may drop it.
 func (h *Handle[T]) Create(scope *Scope, key string) bool {
+	return h.create(scope, key, Need{Unpinned: 1})
+}
+
+// CreatePinned is Create for a record that is pinned from the start.
+func (h *Handle[T]) CreatePinned(scope *Scope, key string) bool {
+	return h.create(scope, key, Need{Pinned: 1})
+}
+
+func (h *Handle[T]) create(scope *Scope, key string, need Need) bool {
 	s := h.store
-	room := s.claimRoom()
+	room := s.claimRoom(need)
 	if room <= 0 {
 		return false
 	}
@@ -221,6 +232,9 @@ func (h *Handle[T]) Create(scope *Scope, key string) bool {
 	id.WriteString(key)
 	h.index = h.shard.add(id.String(), uint32(h.hash))
 	h.Record = h.shard.record(h.index)
+	if need.Pinned > 0 {
+		h.Pin()
+	}
 	if most := s.mostNewcomers(); room <= int64(most) {
 		s.newcomers.add(positionOf(h.shardIndex(), h.index), most)
 	}
@@ -230,14 +244,14 @@ func (h *Handle[T]) Create(scope *Scope, key string) bool {
 // claimRoom counts one more record, unless the store is full. It returns the room that there was before.
 // Callers in different shards have no lock in common, so it takes a compare-and-swap to keep two of them
 // from both taking the last place.
-func (s *Store[T]) claimRoom() (room int64) {
+func (s *Store[T]) claimRoom(need Need) (room int64) {
 	for {
 		count := s.count.Load()
-		if count >= s.limit {
+		if s.lacks(count, need) {
 			return 0
 		}
 		if s.count.CompareAndSwap(count, count+1) {
-			return s.limit - count
+			return max(1, s.limit-count) // beyond the limit, the record takes a place in the reserve
 		}
 	}
 }
@@ -321,6 +335,10 @@ func (s *Store[T]) remove(sh *shard[T], i uint32) {
 	if int(i) < len(sh.tags) {
 		sh.tags[i] = 0 // or scans would pass over the next record here by this one's tag
 	}
+	if sh.isPinned(i) {
+		sh.pins[i] = false
+		s.pinned.Add(-1)
+	}
 	s.count.Add(-1)
 	sh.live--
 	if sh.live == 0 {
@@ -335,6 +353,7 @@ func (sh *shard[T]) release() {
 	sh.pages = nil
 	sh.changed = nil
 	sh.tags = nil
+	sh.pins = nil
 	sh.used = 0
 	sh.free = 0
 }

@@ -45,6 +45,12 @@ func (v *Vault) Read(ctx context.Context, lifetime time.Duration, scope, key str
 	return v.vault.Read(ctx, lifetime, scope, key)
 }
 
+// Each calls take, from several goroutines, with every value that Update stored for a lifetime, under any scope. It
+// makes no bucket.
+func (v *Vault) Each(ctx context.Context, lifetime time.Duration, take func(value []byte)) error {
+	return v.vault.Each(ctx, lifetime, take)
+}
+
 // Feed is the key-value bucket of the overrides that are set at run time. Every node follows all of
 // it. It is safe for concurrent use.
 type Feed struct{ feed *feed.Feed }

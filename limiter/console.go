@@ -9,16 +9,21 @@ import (
 	"github.com/natslimit/natslimit/fabric"
 	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/count/tally"
+	"github.com/natslimit/natslimit/limiter/internal/host/gentle"
 	"github.com/natslimit/natslimit/limiter/internal/host/operator"
 	"github.com/natslimit/natslimit/limiter/internal/host/override"
 	"github.com/natslimit/natslimit/limiter/internal/host/strict"
-	"github.com/natslimit/natslimit/membership"
+	"github.com/natslimit/natslimit/limiter/internal/host/usage"
 )
+
+// scanPatience is for how long a scan of the table that has no deadline goes on resting.
+const scanPatience = 3 * time.Second
 
 // openConsole gives a node, whose port is not yet open, what strict checks and operators need.
 func (n *Node) openConsole() {
 	e := n.engine
-	finder := &strict.Finder{Vault: n.port.Vault(n.Prefix(), e.cfg.Store, e.log)}
+	vault := n.port.Vault(n.Prefix(), e.cfg.Store, e.log)
+	finder := &strict.Finder{Vault: vault}
 	e.useVault(finder, func(work func()) { go work() })
 	e.book.Denials = &tally.Denials{
 		Ranking: tally.Ranking{Seed: rand.Uint64()},
@@ -36,6 +41,10 @@ func (n *Node) openConsole() {
 		Now:    time.Now,
 		Astray: func() bool { return e.Status().Members[0].State == "astray" },
 	}
+	desk := e.deskConfig()
+	desk.Vault = strict.Archive{Vault: vault}
+	desk.Go = func(scan func()) { go scan() }
+	desk.Pace = func() func() { return gentle.Pace(scanPatience) }
 	n.console = operator.New(operator.Config{
 		Table:         e.table,
 		Scopes:        &e.scopes,
@@ -43,11 +52,14 @@ func (n *Node) openConsole() {
 		Tallies:       &e.book,
 		Overrides:     overrides,
 		Survey:        survey,
+		Desk:          usage.NewDesk(desk),
 		Log:           e.log,
 		Rules:         func() *override.Rules { return &e.rules.Load().set },
 		Members:       n.liveMembers,
 		AnyLacksPlans: n.anyLacksPlans,
-		RanSince:      n.ranSince,
+		RanSince:      e.ranSince,
+		Doubts:        func() bool { return e.views.Doubts(e.clock.now()) },
+		MaxPayload:    n.port.MaxPayload,
 		Now:           e.clock.now,
 		OwnerTimeout:  e.roster.OwnerTimeout,
 	})
@@ -57,20 +69,27 @@ func (n *Node) openConsole() {
 // liveMembers lists the live nodes, this one first, and counts those that have vanished.
 func (n *Node) liveMembers() (live []operator.Member, missing int) {
 	status := n.engine.Status()
+	old := n.oldMembers()
 	for _, m := range status.Members {
-		live = append(live, operator.Member{ID: m.ID, Name: m.Name, RulesDiffer: m.RulesDiffer, Skew: m.Skew})
+		live = append(live, operator.Member{ID: m.ID, Name: m.Name, State: m.State, Old: old[m.ID], RulesDiffer: m.RulesDiffer, Skew: m.Skew})
 	}
 	return live, status.Missing
 }
 
-// ranSince asks the roster, which the engine's lock guards, from an operator's goroutine.
-func (n *Node) ranSince(node membership.ID, since int64) bool {
+// oldMembers returns the ids of the members that are known to keep no usage.
+func (n *Node) oldMembers() map[string]bool {
 	n.engine.mu.Lock()
 	defer n.engine.mu.Unlock()
-	return n.engine.roster.RanSince(node, since)
+	old := map[string]bool{}
+	for p := range n.engine.roster.Members {
+		if p.Data.Beat != nil && !n.engine.roster.Able(p.ID, frame.Planning) {
+			old[p.ID.String()] = true
+		}
+	}
+	return old
 }
 
-// anyLacksPlans asks the roster as ranSince does.
+// anyLacksPlans asks the roster, which the engine's lock guards, from an operator's goroutine.
 func (n *Node) anyLacksPlans() bool {
 	n.engine.mu.Lock()
 	defer n.engine.mu.Unlock()

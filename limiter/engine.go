@@ -13,6 +13,7 @@ import (
 	"github.com/natslimit/natslimit/limiter/internal/cluster/gossip"
 	"github.com/natslimit/natslimit/limiter/internal/cluster/handover"
 	"github.com/natslimit/natslimit/limiter/internal/cluster/link"
+	"github.com/natslimit/natslimit/limiter/internal/cluster/loss"
 	"github.com/natslimit/natslimit/limiter/internal/cluster/presence"
 	"github.com/natslimit/natslimit/limiter/internal/cluster/pull"
 	"github.com/natslimit/natslimit/limiter/internal/cluster/replica"
@@ -42,6 +43,7 @@ type Engine struct {
 	rules     atomic.Pointer[resolver]
 	overrides override.Index
 	views     *view.Tracker
+	keeper    loss.Keeper
 	table     *table.Table
 	credits   *prepay.Credits
 	board     *decide.Board
@@ -70,12 +72,14 @@ type protocol struct {
 	puller   *pull.Puller
 	placer   *replica.Placer
 	presence *presence.Presence
+	witness  *loss.Witness
 	router   *decide.Router
 	mover    *handover.Mover
 	unpacker frame.Unpacker
 	lag      tally.Lag
 	// sweeping is set while the table has more expired counters to look at.
 	sweeping bool
+	adoption adoption
 	// quietUntil is the time before which no further damaged frame is logged.
 	quietUntil int64
 }
@@ -93,6 +97,7 @@ func NewEngine(cfg Config, env Env) (*Engine, error) {
 	id := membership.NewID(env.Rand)
 	e := &Engine{cfg: cfg, env: env, log: cfg.Logger.With("node", id.String()), views: view.NewTracker(id)}
 	e.clock.start(env.Clock)
+	e.keeper.Now = e.clock.now
 	if connection, ok := env.Transport.(interface{ Connected() bool }); ok {
 		e.views.Connected = connection.Connected
 	}
@@ -119,6 +124,7 @@ func (e *Engine) buildCount() {
 		Pacer:      e.pacer,
 		HoldTime:   e.roster.OwnerTimeout,
 		Wake:       e.env.Wake,
+		Keeper:     &e.keeper,
 	})
 	e.credits = prepay.New(e.table, e.env.Wake)
 }
@@ -148,7 +154,9 @@ func (e *Engine) buildCluster() {
 		OwnerTimeout: e.cfg.OwnerTimeout,
 		About:        e.about,
 		Rules:        func() uint64 { return e.rules.Load().hash() },
+		Losses:       e.lossesToSend,
 	})
+	e.witness = e.newWitness()
 }
 
 // buildDecide makes the parts that take a check to its answer.
@@ -199,6 +207,7 @@ func (e *Engine) SetRules(rules *Rules) {
 	if previous := e.rules.Load(); previous != nil {
 		own.set.Succeed(&previous.set)
 	}
+	e.keeper.Follow(&own.set.Rules)
 	e.rules.Store(newResolver(&own, &e.scopes, e.views, &e.book))
 }
 

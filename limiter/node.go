@@ -10,6 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/natslimit/natslimit/fabric"
+	"github.com/natslimit/natslimit/limiter/internal/host/gentle"
 	"github.com/natslimit/natslimit/limiter/internal/host/operator"
 	"github.com/natslimit/natslimit/limiter/internal/host/snapshot"
 )
@@ -236,4 +237,4 @@ func (n *Node) Stats() Stats {
 }
 
 // Fullest returns up to count counters, the fullest first. It looks at every counter.
-func (n *Node) Fullest(count int) []KeyUse { return n.engine.Fullest(count) }
+func (n *Node) Fullest(count int) []KeyUse { return n.engine.fullest(count, gentle.Pace(scanPatience)) }

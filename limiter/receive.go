@@ -41,6 +41,7 @@ func (e *Engine) Receive(data []byte) {
 		e.puller.Serve(from, f.Pull, e.now)
 	}
 	if fresh && f.Beat != nil {
+		e.keeper.Add(e.now, f.Beat.Losses...)
 		e.presence.HearBeat(from, f.Beat, f.Time, e.now)
 	}
 	// A goodbye's own entries come first, since they may be the verdicts that asks are waiting for.

@@ -15,7 +15,7 @@ func (e *Engine) Snapshot(w io.Writer) error {
 	e.mu.Lock()
 	// After a goodbye it bears that time, so the peers that heard the goodbye know that they lack nothing.
 	taken := cmp.Or(e.presence.LeftAt(), e.clock.now())
-	end := frame.Chunk{Sound: e.placer.Sound()}
+	end := frame.Chunk{Sound: e.placer.Sound(), Losses: e.witness.ToStore(e.presence.LeftAt() != 0, taken)}
 	for p := range e.roster.Members {
 		end.Heard = append(end.Heard, frame.NodeTime{Node: p.ID, Time: e.puller.LastCounts(p)})
 	}
@@ -49,7 +49,14 @@ func (e *Engine) restore(r io.Reader) (ahead time.Duration, err error) {
 		if f.Chunk != nil {
 			e.router.Restored(len(f.Chunk.Heard))
 			e.placer.Restored(f.Chunk.Sound, now)
+			e.witness.Restored(f.From, f.Chunk, f.Time, now)
 		}
 	})
-	return time.Duration(taken - e.clock.now()), err
+	ahead = time.Duration(taken - e.clock.now())
+	if err != nil || ahead > snapshot.FutureSlack {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		e.witness.RestoredInPart(e.clock.now())
+	}
+	return ahead, err
 }

@@ -2,6 +2,7 @@ package limiter
 
 import (
 	"cmp"
+	"runtime"
 	"time"
 
 	"github.com/natslimit/natslimit/fabric/frame"
@@ -82,9 +83,12 @@ func memberOf(id membership.ID, state membership.State, b *frame.Beat) Member {
 }
 
 // Fullest returns up to n counters, the fullest first by the limits now in force. It looks at every counter.
-func (e *Engine) Fullest(n int) (top []KeyUse) {
+func (e *Engine) Fullest(n int) []KeyUse { return e.fullest(n, runtime.Gosched) }
+
+// fullest calls rest after every few counters.
+func (e *Engine) fullest(n int, rest func()) (top []KeyUse) {
 	rules := &e.rules.Load().set
-	found, _ := e.table.Select(n, e.clock.now(), func(string) bool { return true }, func(t *policy.Terms, key string) bool {
+	found, _ := e.table.Select(n, e.clock.now(), rest, func(string) bool { return true }, func(t *policy.Terms, key string) bool {
 		return !t.Scope.IsBlock() && rules.Restate(t, key)
 	})
 	for _, c := range found {

@@ -66,7 +66,8 @@ func (e *Engine) tick() {
 		e.views.Renew(e.now + e.stallLimit())
 	}
 	e.nextTick = e.now + e.stallLimit()/2
-	e.sweeping = e.table.Sweep(e.now)
+	// No counter is swept before it has had its chance to keep usage.
+	e.sweeping = e.adopt() || e.table.Sweep(e.now)
 	if e.sweeping {
 		e.nextTick = e.now + sweepPause
 	}
@@ -83,6 +84,7 @@ func (e *Engine) tidyUp() {
 		e.forget(lost)
 	}
 	e.presence.CheckClock(e.now)
+	e.witness.Review(e.now)
 	e.router.Sweep(e.now)
 	e.table.Tickets.Sweep(e.now)
 	e.table.Tickets.ReviewQueues(e.now, e.restate)
@@ -101,5 +103,6 @@ func (e *Engine) restate(terms *policy.Terms, key string) {
 // forget stops waiting for a peer that departed.
 func (e *Engine) forget(p *roster.Peer) {
 	e.router.Forget(p, e.now)
+	e.witness.Departed(p, e.now)
 	e.presence.Forget(p)
 }

@@ -99,6 +99,8 @@ type Beat struct {
 	Echoes []NodeTime
 	Placing
 	Standing
+	// Losses, unless empty, is all that the sender knows of kept usage that may have been lost.
+	Losses []Loss
 }
 
 // Standing is what a heartbeat says of how far its sender's answers can be trusted.
@@ -178,4 +180,6 @@ type Chunk struct {
 	// Sound, in the last chunk of a Fill, has a bit for each segment of which the sender has a full copy.
 	// Empty means all.
 	Sound string
+	// Losses is set only at the end of a state file, and is as in a Beat.
+	Losses []Loss
 }

@@ -59,6 +59,8 @@ func extended() *Frame {
 	e.Note.Queue, e.Note.Holder = Queue{Queues | Named, 89, 90}, "job"
 	e.Marks, e.Lineage, e.Past = Marks{68, 69, 70, 71, 72}, Lineage{73, 74, 85}, []Past{{75, 76, 77, 78, 79}}
 	e.Note.Receipt.Since, e.Note.Open, f.Beat.Standing = 80, 81, Standing{82, 83, 84, true}
+	f.Beat.Losses = []Loss{{Cause: Vanished, Subject: 91, From: 92, Until: 93, Seen: 94, Mended: true}, {Cause: NotKept}}
+	f.Chunk.Losses = []Loss{{Cause: Evicted, Subject: 95, From: 96, Until: 97}}
 	n := &e.Note
 	n.More, n.Traits, n.Ticket, n.TTL, n.Wait, n.Returned = 54, Done|Report, 55, 56, 57, 58
 	f.Entries[1].Times = []crdt.Times{{Epoch: 31557601, Least: 1}}

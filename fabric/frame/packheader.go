@@ -6,6 +6,7 @@ const (
 	beatToEchoes   = 16
 	beatToPlacing  = 17
 	beatToStanding = 18
+	beatToLosses   = 19
 )
 
 // sections writes each section of a header as an array, which is empty if the section is absent.
@@ -67,10 +68,15 @@ func (o *output) beat(b *Beat) {
 	if length >= beatToStanding {
 		o.ints(int64(b.Owners), int64(b.OwnersDigest), int64(b.Returns), number(b.Outnumbered))
 	}
+	if length >= beatToLosses {
+		o.losses(b.Losses)
+	}
 }
 
 func beatLength(b *Beat) int {
 	switch {
+	case len(b.Losses) > 0:
+		return beatToLosses
 	case b.Standing != Standing{}:
 		return beatToStanding
 	case b.Placing != Placing{}:
@@ -103,17 +109,34 @@ func (o *output) chunk(c *Chunk) {
 		o.array(0)
 		return
 	}
-	length := 5
-	if c.Sound != "" {
-		length++
-	}
+	length := chunkLength(c)
 	o.array(length)
 	o.uint(c.ID)
 	o.uint(c.Cursor)
 	o.uint(c.Next)
 	o.nodeTimes(c.Have)
 	o.nodeTimes(c.Heard)
-	if c.Sound != "" {
+	if length >= chunkToSound {
 		o.bits(c.Sound)
 	}
+	if length >= chunkToLosses {
+		o.losses(c.Losses)
+	}
+}
+
+// The lengths at which a chunk's array may end.
+const (
+	chunkToHeard  = 5
+	chunkToSound  = 6
+	chunkToLosses = 7
+)
+
+func chunkLength(c *Chunk) int {
+	switch {
+	case len(c.Losses) > 0:
+		return chunkToLosses
+	case c.Sound != "":
+		return chunkToSound
+	}
+	return chunkToHeard
 }

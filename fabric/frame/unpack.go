@@ -130,7 +130,10 @@ func readHeader(f *fields) Header {
 		s.close()
 	}
 	if s := f.array(); s.more() {
-		h.Chunk = &Chunk{ID: s.count(), Cursor: s.count(), Next: s.count(), Have: s.nodeTimes(), Heard: s.nodeTimes(), Sound: s.text(maxSegments)}
+		h.Chunk = &Chunk{
+			ID: s.count(), Cursor: s.count(), Next: s.count(), Have: s.nodeTimes(), Heard: s.nodeTimes(), Sound: s.text(maxSegments),
+			Losses: s.losses(),
+		}
 		s.close()
 	}
 	return h
@@ -146,6 +149,7 @@ func readBeat(f *fields) *Beat {
 		Interval: f.time(), FanOut: int(f.int(0, maxNodes)),
 		Present: int(f.int(0, maxNodes)), Whole: int(f.int(0, maxNodes)), Orphans: f.nodeTimes(),
 		Abilities: Abilities(f.bits()), Echoes: f.nodeTimes(), Placing: readPlacing(f.array()), Standing: readStanding(f.array()),
+		Losses: f.losses(),
 	}
 	// A fraction is either absent, or above zero and at most one.
 	isZero := b.Present == 0 && b.Whole > 0

@@ -36,8 +36,18 @@ func writePrefix(s kv.Store) string {
 
 // Call makes a request about a bucket's stream. It may send it several times, so it must be safe to repeat.
 func (c *Client) Call(ctx context.Context, verb, bucket string, body []byte, answer any) error {
-	subject := APIPrefix(c.Store) + "STREAM." + verb + ".KV_" + bucket
+	subject := c.streamSubject(verb, bucket)
 	return c.insist(ctx, &nats.Msg{Subject: subject, Data: body}, subject, answer)
+}
+
+// CallOnce is Call for a request that is slow by nature, and would only be slower for being repeated.
+func (c *Client) CallOnce(ctx context.Context, verb, bucket string, body []byte, answer any) error {
+	subject := c.streamSubject(verb, bucket)
+	return c.Request(ctx, &nats.Msg{Subject: subject, Data: body}, subject, answer)
+}
+
+func (c *Client) streamSubject(verb, bucket string) string {
+	return APIPrefix(c.Store) + "STREAM." + verb + ".KV_" + bucket
 }
 
 // Info returns the settings and the state of a bucket's stream.

@@ -34,6 +34,9 @@ func (s *Presence) newBeat(p *roster.Peer, now int64) *frame.Beat {
 	b.Rules = s.Rules()
 	b.Orphans = s.Puller.Orphans(now)
 	b.Placing = s.Placer.Placing(p)
+	if s.Losses != nil {
+		b.Losses = s.Losses(p)
+	}
 	// The roster sees a split as soon as a member is overdue. Peers take over the fraction that they are
 	// told, so it is reported only once a member has been removed.
 	split := s.Roster.Split(now)

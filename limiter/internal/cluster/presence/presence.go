@@ -31,6 +31,8 @@ type Config struct {
 	About func() *frame.Beat
 	// Rules returns the hash of the node's rules.
 	Rules func() uint64
+	// Losses, if set, returns those for a heartbeat to a peer, or to all if p is nil.
+	Losses func(p *roster.Peer) []frame.Loss
 }
 
 // Presence is one node's state in its cluster.

@@ -128,7 +128,7 @@ func (s *Placer) startDropping(short *place.Set, now int64) {
 	if confirmed <= sh.droppedBefore {
 		return
 	}
-	sh.pass = &table.Pass{Copied: confirmed, Short: *short}
+	sh.pass = &table.Pass{Copied: confirmed, Began: now, Short: *short}
 	sh.droppedBefore = confirmed
 	sh.nextDrop = now + dropGap
 	sh.strays = false

@@ -54,6 +54,8 @@ const mondayBefore1970 = 3
 // period is one epoch of a calendar. It includes its start, and not its end.
 type period struct {
 	epoch, start, end int64
+	// nextEnd is the end of the period after it. Only a scope's current period has it.
+	nextEnd int64
 }
 
 // PeriodLength returns the length of the period that holds a time, for the shape of a calendar. It needs no Scope.
@@ -156,12 +158,13 @@ func (s *Scope) periodAt(now int64) *period {
 	p := s.current.Load()
 	if p == nil || now < p.start || now >= p.end {
 		p = new(s.calendar.periodAt(time.Unix(0, now)))
+		p.nextEnd = s.calendar.start(p.epoch+2) * int64(time.Second)
 		s.current.Store(p)
 	}
 	return p
 }
 
-// periodStart returns the time at which a period starts. It has a shortcut for the two epochs that checks ask about.
+// periodStart returns the time at which a period starts. It has a shortcut for the three epochs that checks ask about.
 func (s *Scope) periodStart(epoch int64) int64 {
 	if p := s.current.Load(); p != nil {
 		switch epoch {
@@ -169,6 +172,8 @@ func (s *Scope) periodStart(epoch int64) int64 {
 			return p.start
 		case p.epoch + 1:
 			return p.end
+		case p.epoch + 2:
+			return p.nextEnd
 		}
 	}
 	return s.calendar.start(epoch) * int64(time.Second)

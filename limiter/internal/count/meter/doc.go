@@ -23,8 +23,8 @@
 // and can outlast their slots. Each node keeps [Levels] beside the slots, and the totals of expired slots in
 // a [Past]. [Meeting.Merge] joins two such copies.
 //
-// For all kinds, giveback.go has refunds, resets and settles, and marks.go has blocks. released.go merges the
-// token buckets of earlier releases.
+// For all kinds, giveback.go has refunds, resets and settles, and marks.go has blocks. kept.go keeps a calendar's
+// finished period. released.go merges the token buckets of earlier releases.
 //
 // # Invariants
 //

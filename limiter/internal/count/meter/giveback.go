@@ -55,8 +55,9 @@ func (m *Meter) Owes(c Spending) int64 {
 	switch {
 	case m.lapsed(c):
 		return 0
-	case c.Since == 0:
-		// Without marks, a refund cannot be told from a reset, and so counts as one.
+	case c.Since == 0 || m.clearedInLaterPeriod(c):
+		// Without marks, a refund cannot be told from a reset, and so counts as one. The mark of a later period says
+		// nothing of this charge, but may have replaced one that did.
 		forgiven := max(0, m.Counter.Get(c.Epoch, c.Writer, crdt.Forgiven)-c.Forgiven)
 		return max(0, c.Units-forgiven)
 	case m.Marks != nil && m.Marks.Cleared > c.Since:
@@ -70,7 +71,7 @@ func (m *Meter) lapsed(c Spending) bool {
 	if m.Scope.Kind == Bucket {
 		return m.fullSince(c)
 	}
-	return c.Epoch < m.oldest
+	return c.Epoch < m.firstKept()
 }
 
 // fullSince reports whether a token bucket has been full at some time since a charge.
@@ -124,10 +125,10 @@ func (m *Meter) Undo(epoch int64, writer uint64, units int64) int64 {
 // units, so it is for the key's owner, after a last call.
 
 // Return gives back some units of a charge from any slots of its epoch or of earlier ones. Those are the
-// units that refunds would have taken, had the charge been smaller.
+// units that refunds would have taken, had the charge been smaller. One period never pays for another.
 func (m *Meter) Return(c Spending, units int64, spare uint64) {
 	c.Units, c.At = units, m.now
-	m.forgive(m.Owes(c), c.Epoch, spare)
+	m.forgive(m.Owes(c), min(m.oldest, c.Epoch), c.Epoch, spare)
 }
 
 // Refund gives back up to units of what is spent, newest first, and returns by how much Used fell.
@@ -141,15 +142,15 @@ func (m *Meter) Refund(units int64, spare uint64) int64 {
 	if units >= owed {
 		return m.Clear()
 	}
-	m.forgive(units, m.lastCounted(), spare)
+	m.forgive(units, m.oldest, m.lastCounted(), spare)
 	return used - m.Used()
 }
 
 // Clear gives back all that is spent, voids every earlier charge, and returns how much was in use.
 func (m *Meter) Clear() int64 {
 	used := m.Used()
-	m.Counter.Drop(m.oldest)
-	m.Counter.ForgiveAll(m.lastCounted())
+	m.Counter.Drop(m.firstKept())
+	m.Counter.ForgiveAllWithin(m.oldest, m.lastCounted())
 	if m.Scope.Kind == Bucket {
 		m.Take(-huge, m.now)
 	}
@@ -166,11 +167,12 @@ func (m *Meter) lastCounted() int64 {
 	return m.epoch
 }
 
-// forgive gives back units from any writers' slots, newest first. In a window, it leaves the epochs after last alone.
-func (m *Meter) forgive(units, last int64, spare uint64) {
-	m.Counter.Drop(m.oldest)
+// forgive gives back units from any writers' slots, newest first. In a window, it takes only the epochs from
+// first to last.
+func (m *Meter) forgive(units, first, last int64, spare uint64) {
+	m.Counter.Drop(m.firstKept())
 	if m.Scope.Kind != Bucket {
-		m.Counter.Forgive(units, last)
+		m.Counter.ForgiveWithin(units, first, last)
 		return
 	}
 	// What a bucket owes beyond its slots is recorded too, or a copy that misses this would never learn of it.

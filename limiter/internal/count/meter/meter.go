@@ -54,6 +54,8 @@ type Meter struct {
 	Marks *Marks
 	// Side is nil unless a split divides the limit.
 	Side *Side
+	// KeepsUsage is set if the counter keeps a finished period's slots. See kept.go.
+	KeepsUsage bool
 
 	// Start sets these.
 	now    int64
@@ -244,7 +246,7 @@ func (m *Meter) waitFor(t int64) time.Duration {
 
 // Expiry returns the time until which a counter that was just charged must be kept.
 func (m *Meter) Expiry() int64 {
-	gone := m.Scope.Gone(m.epoch)
+	gone := m.Scope.KeptUntil(m.epoch, m.KeepsUsage)
 	if m.Scope.Kind == Bucket && m.Limit > 0 {
 		return max(gone, m.Level.Until(0))
 	}
@@ -259,7 +261,7 @@ func (m *Meter) Charge(writer uint64, units int64) bool {
 }
 
 func (m *Meter) charge(writer uint64, units int64) bool {
-	m.Counter.Drop(m.oldest)
+	m.Counter.Drop(m.firstKept())
 	if m.Scope.Kind.slides() {
 		// Record when in the epoch the units were spent, in ticks. Only a sliding window uses the least cost.
 		start := m.epoch * m.Scope.span

@@ -1,6 +1,7 @@
 package table
 
 import (
+	"github.com/natslimit/natslimit/crdt"
 	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/count/meter"
 )
@@ -47,13 +48,19 @@ func (t *Table) TryBundle(parts []Part, now int64) (made bool, lacking int) {
 			first.openBeside(&open[i].counter, &parts[i].Check.Terms)
 		}
 		result, lacking := tryOpenBundle(parts, open)
+		var need crdt.Need
+		if result == storeFull {
+			for i := range open {
+				need = open[i].addNeed(need)
+			}
+		}
 		first.Close()
 		if result != storeFull {
 			return result == decided, lacking
 		}
 		// With room for fewer, each eviction could drop the very counter that the last try made.
-		for t.Len()+len(parts) > t.cfg.MaxKeys {
-			t.evictFor(len(parts), now)
+		for t.store.Lacks(need) {
+			t.evict(need, now)
 		}
 	}
 }

@@ -45,7 +45,7 @@ func (c *counter) charge(m *meter.Meter, check *Check, overdraws bool, d *Decisi
 // spend adds a check's cost to this node's slot, and gives d a receipt if the check may need one.
 func (c *counter) spend(m *meter.Meter, check *Check, d *Decision) {
 	r := c.Record
-	m.Counter = &r.Counter // the record may have been made since m was read
+	m.Counter, m.KeepsUsage = &r.Counter, c.keepsUsage() // the record may have been made since m was read
 	size := r.Size()
 	for !m.Charge(c.writer(), check.Cost) {
 		r.Data.life++ // the slot is full, so go on under a new writer

@@ -127,6 +127,7 @@ func (c *counter) openBeside(other *counter, terms *policy.Terms) {
 
 func (c *counter) setTerms(terms *policy.Terms) {
 	c.Terms = *terms
+	c.Flags |= c.state().flags & frame.KeepUsage // see usage.go
 	if c.view.Copies != nil {
 		c.copyState, c.lost = copyStateOf(c.view, terms, c.key)
 	}
@@ -143,7 +144,7 @@ func (t *Table) openOrCreate(c *counter, terms *policy.Terms, key string, now in
 			return true
 		}
 		c.Close() // eviction locks other counters
-		t.evict(now)
+		t.evict(c.addNeed(crdt.Need{}), now)
 	}
 }
 
@@ -159,9 +160,18 @@ func (c *counter) createEmpty(now int64) bool {
 
 // create makes the record. It reports false if the store is full.
 func (c *counter) create() bool {
-	if !c.Create(&c.Scope.Scope, c.key) {
+	c.table.adopt(&c.Terms)
+	var made bool
+	if c.keepsUsage() {
+		made = c.CreatePinned(&c.Scope.Scope, c.key)
+	} else {
+		made = c.Create(&c.Scope.Scope, c.key)
+	}
+	if !made {
 		return false
 	}
+	c.startKeeping()
+	c.showWatchers()
 	c.Record.Data.life = uint16(c.table.life.Load())
 	if c.copyState == view.Elsewhere {
 		c.table.strayed.Store(true)
@@ -202,6 +212,7 @@ func (c *counter) read(m *meter.Meter) {
 	r := c.record()
 	m.Scope, m.Counter = c.Scope, &r.Counter
 	m.Limit, m.Burst = c.Limit, c.Burst
+	m.KeepsUsage = c.keepsUsage()
 	if r.Data.more != nil {
 		m.Marks = &r.Data.more.Marks
 	}
@@ -223,6 +234,7 @@ func (c *counter) write(m *meter.Meter) {
 	if s.flags&policy.EverywhereFlags != c.Flags&policy.EverywhereFlags {
 		c.changeFlags()
 	}
+	c.startKeeping()
 	s.limit = c.Limit
 	s.flags = (s.flags &^ policy.RuleFlags) | c.Flags
 	s.account.Meet(c.Burst)

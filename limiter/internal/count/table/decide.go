@@ -1,6 +1,7 @@
 package table
 
 import (
+	"github.com/natslimit/natslimit/crdt"
 	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/count/meter"
 	"github.com/natslimit/natslimit/limiter/internal/count/policy"
@@ -34,7 +35,7 @@ func (t *Table) Try(check *Check, role Role, now int64, d *Decision) {
 		if result != storeFull {
 			return
 		}
-		t.evict(now)
+		t.evict(c.addNeed(crdt.Need{}), now)
 	}
 }
 

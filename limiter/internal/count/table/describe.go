@@ -98,7 +98,7 @@ func (t *Table) Describe(entry *frame.Entry, check *Check, extent Extent, now in
 		resetEntry(entry, terms, check.Key)
 		return 0
 	}
-	oldest, _ := c.Scope.Live(now)
+	oldest := firstKept(c.Scope, c.Flags, now)
 	// A bucket that was last used under another limit goes whole, or its slots would seem spent under this one.
 	b := c.Record.Data.bucket()
 	otherLimit := b != nil && !b.Under(c.Limit, c.Burst) && extent != NoSlots
@@ -132,12 +132,13 @@ type Reader struct {
 // bucket ships its levels too if its slots may not explain them.
 func (t *Table) Changes(peer Reader, now int64, entry *frame.Entry, send func() bool) uint64 {
 	var scope *meter.Scope
+	var keeps frame.TermFlags
 	var oldest, unsent int64
 	wasAway := t.cfg.Views.Load().LatelyAway(now)
 	return t.store.ChangesTagged(peer.Position, tagsOf(peer.Segments), func(r *record) bool {
-		if name, _ := r.ID(); scope == nil || name != scope.Name() {
-			scope = t.cfg.Scopes.Named(name)
-			oldest, _ = scope.Live(now)
+		if name, _ := r.ID(); scope == nil || name != scope.Name() || keeps != r.Data.flags&frame.KeepUsage {
+			scope, keeps = t.cfg.Scopes.Named(name), r.Data.flags&frame.KeepUsage
+			oldest = firstKept(scope, keeps, now)
 			unsent = max(oldest, scope.Epoch(peer.AsOf-ChangeSlack))
 		}
 		amended := r.Data.amendedSince(peer.AllAsOf-ChangeSlack, now)

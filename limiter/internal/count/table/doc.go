@@ -10,6 +10,7 @@
 //	seating.go, seats.go, queue.go       concurrency limits
 //	describe.go, log.go, merge.go        counters on their way to and from peers
 //	bucket.go, released.go               the same for the levels of token buckets
+//	usage.go                             counters that keep a finished period's usage
 //	place.go, fold.go, evict.go          what keeps the table small
 //
 // # Invariants
@@ -59,6 +60,7 @@
 //     units, so all 30 go into the Return.
 //   - Nothing comes back if the charge no longer counts: its window has passed, its bucket has been full since,
 //     or the counter was cleared. The 30 would otherwise be taken from later spending.
+//   - If the charge's period has ended and its usage is kept, that period is corrected, up or down.
 //
 // # Lost, late and repeated messages
 //

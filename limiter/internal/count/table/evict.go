@@ -12,18 +12,31 @@ import (
 // deniedWeight is how much more a counter is worth once it has denied a check.
 const deniedWeight = 4
 
-// evict drops a few of the counters whose loss matters least. The caller must have no counter open.
-func (t *Table) evict(now int64) { t.evictFor(1, now) }
+// addNeed adds the room that the counter needs, unless it has usage that keeps it in the table.
+func (c *counter) addNeed(need crdt.Need) crdt.Need {
+	switch {
+	case !c.keepsUsage():
+		need.Unpinned++
+	case c.record().Size() == 0:
+		need.Pinned++
+	}
+	return need
+}
 
-// evictFor is evict for a table that lacks room for some number of counters.
-func (t *Table) evictFor(counters int, now int64) {
+// evict drops a few of the counters whose loss matters least, to make room for others. One that keeps usage is
+// dropped only if such counters alone fill the table. The caller must have no counter open.
+func (t *Table) evict(need crdt.Need, now int64) {
 	rate := func(r *record) (float64, crdt.Class) {
 		var m meter.Meter
 		t.readRecord(&m, r, now)
-		return worthOf(&m, r.Data.has(frame.Denied))
+		worth, class := worthOf(&m, r.Data.has(frame.Denied))
+		if m.KeepsUsage {
+			worth += float64(total(&r.Counter)) // its units matter even if the key is unlimited, or the period over
+		}
+		return worth, class
 	}
 	nextLife := func() { t.life.Add(1) }
-	dropped := t.store.EvictFor(counters, rate, nextLife)
+	dropped := t.store.EvictFor(need, rate, nextLife, func(r *record) { t.noteEviction(r, now) })
 	t.evictions.Add(uint64(dropped))
 	t.evictedAt.Store(now)
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/natslimit/natslimit/crdt"
+	"github.com/natslimit/natslimit/limiter/internal/count/meter"
 	"github.com/natslimit/natslimit/limiter/internal/count/view"
 	"github.com/natslimit/natslimit/membership"
 )
@@ -111,15 +112,20 @@ func (c *counter) alignFolds(slots []crdt.Slot, ranSince func(membership.ID, int
 		for n < len(slots) && slots[n].Epoch == slots[0].Epoch {
 			n++
 		}
-		left = c.alignFold(left, slots[:n], ranSince)
+		var resend bool
+		left, resend = alignFold(&c.Record.Counter, c.Scope, left, slots[:n], ranSince)
+		if resend {
+			c.amended()
+		}
 		slots = slots[n:]
 	}
 	return left
 }
 
-// alignFold is alignFolds for the slots of one epoch. It appends those that are left to dst.
-func (c *counter) alignFold(dst, slots []crdt.Slot, ranSince func(membership.ID, int64) bool) []crdt.Slot {
-	r, epoch := c.Record, slots[0].Epoch
+// alignFold is alignFolds for the slots of one epoch. It appends those that are left to dst, and reports whether
+// the counter r is to be sent to peers again.
+func alignFold(r *crdt.Counter, scope *meter.Scope, dst, slots []crdt.Slot, ranSince func(membership.ID, int64) bool) (_ []crdt.Slot, resend bool) {
+	epoch := slots[0].Epoch
 	var theirs uint64
 	for _, s := range slots {
 		if crdt.IsFold(s.Writer) {
@@ -130,7 +136,7 @@ func (c *counter) alignFold(dst, slots []crdt.Slot, ranSince func(membership.ID,
 	latest := max(mine, theirs)
 	// A fold does not list its writers. They are those whose nodes have not run since it was made.
 	folded := func(writer uint64) bool {
-		foldedAt := c.Scope.Start(epoch) + int64(latest-crdt.FirstFold)*FoldTick
+		foldedAt := scope.Start(epoch) + int64(latest-crdt.FirstFold)*FoldTick
 		return !ranSince(view.NodeOf(writer), foldedAt)
 	}
 
@@ -139,9 +145,7 @@ func (c *counter) alignFold(dst, slots []crdt.Slot, ranSince func(membership.ID,
 		// Peers may have refused departed nodes' slots from this node while its copy was the older, so any that
 		// are left are sent again.
 		departed := func(writer uint64) bool { return !ranSince(view.NodeOf(writer), math.MaxInt64) }
-		if r.Sum(epoch, epoch, departed) > 0 {
-			c.amended()
-		}
+		resend = r.Sum(epoch, epoch, departed) > 0
 	}
 
 	for _, s := range slots {
@@ -160,5 +164,5 @@ func (c *counter) alignFold(dst, slots []crdt.Slot, ranSince func(membership.ID,
 			dst = append(dst, s)
 		}
 	}
-	return dst
+	return dst, resend
 }

@@ -3,7 +3,6 @@ package table
 import (
 	"cmp"
 	"math"
-	"runtime"
 	"slices"
 	"time"
 
@@ -28,13 +27,13 @@ func Fullness(used, capacity int64) float64 { return float64(used) / float64(max
 
 // Select returns the n fullest counters whose keys match and that keep accepts, and whether there are
 // more. keep gets the terms that a counter was last used under, and may change all but their scope.
-// It looks at every counter, and delays no check for long.
-func (t *Table) Select(n int, now int64, match func(key string) bool, keep func(*policy.Terms, string) bool) (top []Selected, more bool) {
+// It looks at every counter, and calls rest after every few, with none locked.
+func (t *Table) Select(n int, now int64, rest func(), match func(key string) bool, keep func(*policy.Terms, string) bool) (top []Selected, more bool) {
 	if n <= 0 {
 		return nil, false
 	}
 	c := &counter{table: t, view: t.cfg.Views.Load()}
-	t.scanGently(func(r *record) bool {
+	t.scan(rest, func(r *record) bool {
 		name, key := r.ID()
 		if !match(key) || r.Expires() <= now {
 			return true
@@ -75,13 +74,12 @@ func fullerFirst(a, b Selected) int {
 	return cmp.Compare(Fullness(b.Used, b.Burst), Fullness(a.Used, a.Burst))
 }
 
-// scanStride is the number of records after which a search lets other goroutines run. Left to itself,
-// the scheduler would keep them waiting for 10 ms.
-const scanStride = 512
+// scanStride is the number of records after which a search may rest.
+const scanStride = 128
 
-func (t *Table) scanGently(f func(*record) bool) {
+func (t *Table) scan(rest func(), f func(*record) bool) {
 	for cursor := t.store.Scan(0, scanStride, f); cursor != 0; cursor = t.store.Scan(cursor, scanStride, f) {
-		runtime.Gosched()
+		rest()
 	}
 }
 
@@ -131,6 +129,7 @@ func (t *Table) Scratch(now int64) *Table {
 	cfg.MaxKeys = math.MaxInt32
 	cfg.Pacer = pace.NewController(pace.DefaultPacing())
 	cfg.Wake = func() {}
+	cfg.Keeper = nil
 	// As a joining node's, the table takes what it merges for old news, and not for spending of this moment.
 	cfg.Views = view.NewTracker(t.self)
 	cfg.Views.Update(view.Situation{Members: t.cfg.Views.Load().View, State: membership.Joining}, now)

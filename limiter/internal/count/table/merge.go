@@ -57,6 +57,15 @@ type epochs struct{ oldest, newest int64 }
 func (e epochs) has(s crdt.Slot) bool   { return s.Epoch >= e.oldest && s.Epoch <= e.newest }
 func (e epochs) lacks(s crdt.Slot) bool { return !e.has(s) }
 
+// liveEpochs returns those that are worth keeping under some terms.
+func liveEpochs(terms *policy.Terms, now int64) (live epochs) {
+	live.oldest, live.newest = terms.Scope.Live(now)
+	if terms.KeepsUsage() {
+		live.oldest = firstKept(terms.Scope, terms.Flags, now)
+	}
+	return live
+}
+
 // merging is what the steps of one merge pass on to each other.
 type merging struct {
 	// made is set if the counter was made for this entry, and news if any slot rose.
@@ -74,8 +83,7 @@ type merging struct {
 // mergeCounts is Merge for all but a concurrency limit. It leaves out the slots outside the live epochs, so
 // that a peer with a wrong clock can neither fill a counter nor push its epochs out.
 func (t *Table) mergeCounts(entry *frame.Entry, terms *policy.Terms, from *Source, now int64) (news bool, over int64) {
-	var live epochs
-	live.oldest, live.newest = terms.Scope.Live(now)
+	live := liveEpochs(terms, now)
 	hasLevel := terms.Scope.Kind == meter.Bucket && entry.Level.Period != 0
 	freshMark := entry.Marks.Cleared+meter.MarkLife > now
 	if !hasLevel && !freshMark && !slices.ContainsFunc(entry.Slots, live.has) {
@@ -90,6 +98,10 @@ func (t *Table) mergeCounts(entry *frame.Entry, terms *policy.Terms, from *Sourc
 	g := merging{hasLevel: hasLevel}
 	g.made = t.openOrCreate(&c, terms, entry.Key, now)
 	defer c.Close()
+	if c.keepsUsage() {
+		live.oldest = c.Scope.FirstKept(now) // it may keep usage though the sender's copy does not
+		c.startKeeping()
+	}
 	c.mergeSlots(&g, entry, from, live)
 	marks := meter.Marks(entry.Marks)
 	if c.Scope.Kind == meter.Bucket {
@@ -134,7 +146,7 @@ func (c *counter) mergeSlots(g *merging, entry *frame.Entry, from *Source, live 
 		r.Data.touched = seconds(c.Now) // the stray is about to be used, and must not be dropped
 	}
 	if n := len(entry.Slots); n > 0 {
-		c.keep(c.Scope.Gone(min(entry.Slots[n-1].Epoch, live.newest)))
+		c.keep(c.Scope.KeptUntil(min(entry.Slots[n-1].Epoch, live.newest), c.keepsUsage()))
 		c.evenOutOwnSlots(entry.Slots)
 	}
 }

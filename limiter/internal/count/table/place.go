@@ -73,11 +73,17 @@ func (l *locator) home(r *record) (home uint64, placed bool) {
 	if r.Data.has(policy.EverywhereFlags | frame.Everywhere) {
 		return 0, false
 	}
+	scope, key := l.scopeOf(r)
+	return scope.Home(key), !scope.IsBlock()
+}
+
+// scopeOf returns a record's scope and key.
+func (l *locator) scopeOf(r *record) (*meter.Scope, string) {
 	name, key := r.ID()
 	if l.scope == nil || l.scope.Name() != name {
 		l.scope = l.scopes.Named(name)
 	}
-	return l.scope.Home(key), !l.scope.IsBlock()
+	return l.scope, key
 }
 
 // Strayed reports whether a stray has been made since the last call.
@@ -87,6 +93,8 @@ func (t *Table) Strayed() bool { return t.strayed.Load() && t.strayed.Swap(false
 type Pass struct {
 	// Copied is a time before which all replicas have this node's counters. Older strays are dropped.
 	Copied int64
+	// Began is when a pass that drops began.
+	Began int64
 	// Short is the segments that lack copies.
 	Short place.Set
 
@@ -102,6 +110,7 @@ func (t *Table) Continue(p *Pass) (more bool) {
 	where := locator{scopes: t.cfg.Scopes}
 	if p.cursor == 0 && p.Copied != 0 {
 		t.life.Add(1) // a counter that is made again must not reuse its writer
+		t.droppingSince.Store(p.Began)
 	}
 	// This node's segments that have all their copies can be skipped.
 	mine := v.Placement().SegmentsOf(t.self)

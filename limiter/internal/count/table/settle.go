@@ -59,7 +59,8 @@ func (t *Tickets) Keep(check *Check, d *Decision, now int64) {
 
 // Settlement is what is left to do after Settle.
 type Settlement struct {
-	// Tell is set if peers must hear of the units that came back, since they might deny for want of them.
+	// Tell is set if peers must hear of the units that came back, since they might deny for want of them, or of
+	// a charge to a finished period.
 	Tell bool
 	// Return is the units that the key's owner is to give back.
 	Return Return
@@ -90,6 +91,11 @@ func (t *Tickets) Settle(check *Check, contested bool, now int64, d *Decision) S
 		rest.Strict = new(r)
 	case check.Cost >= r.Units:
 		current.Cost = check.Cost - r.Units
+		// Peers are told of a late charge at once, so that no crash takes it from a period that has ended.
+		rest.Tell = t.table.chargeFinished(&current, r.Receipt.Epoch, now)
+		if rest.Tell {
+			current.Cost = 0
+		}
 		t.table.Force(&current, now, d)
 	case r.Charger != 0:
 		rest = Settlement{Undo: r.Units - check.Cost, Charger: r.Charger}

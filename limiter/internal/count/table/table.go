@@ -24,6 +24,8 @@ type Config struct {
 	HoldTime func() int64
 	// Wake says that there is something to send. It is called with a counter locked.
 	Wake func()
+	// Keeper may be nil.
+	Keeper Keeper
 }
 
 // Table is a node's counters. It is safe for concurrent use, with one exception: a single goroutine, the
@@ -43,7 +45,9 @@ type Table struct {
 	evictions atomic.Uint64
 	crowded   crowded
 	// strayed is set when a counter is made of which this node is no replica.
-	strayed atomic.Bool
+	strayed       atomic.Bool
+	droppingSince atomic.Int64
+	watchers      watchers
 }
 
 // New makes an empty table.

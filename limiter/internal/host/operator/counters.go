@@ -2,11 +2,13 @@ package operator
 
 import (
 	"context"
+	"time"
 
 	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/count/meter"
 	"github.com/natslimit/natslimit/limiter/internal/count/policy"
 	"github.com/natslimit/natslimit/limiter/internal/count/table"
+	"github.com/natslimit/natslimit/limiter/internal/host/gentle"
 )
 
 // strictName names a counter in JetStream.
@@ -20,6 +22,18 @@ func ruleOf(scope *meter.Scope) string {
 	return scope.Rule
 }
 
+// searchTime returns how long a node may take over a search. A large table needs longer, since the search rests.
+func (c *Console) searchTime() time.Duration {
+	const perCounter, longest = 2 * time.Microsecond, 2 * time.Second
+	return c.patience()*2/3 + min(time.Duration(c.Table.Len())*perCounter, longest)
+}
+
+// restWithin paces a search that must end before ctx does.
+func restWithin(ctx context.Context) (rest func()) {
+	deadline, _ := ctx.Deadline()
+	return gentle.Pace(time.Until(deadline) * 2 / 3)
+}
+
 // ownCounters is this node's answer to askCounters.
 func (c *Console) ownCounters(ctx context.Context, q *question) *answer {
 	select {
@@ -31,7 +45,8 @@ func (c *Console) ownCounters(ctx context.Context, q *question) *answer {
 	rules := c.Rules()
 	matches := q.matcher()
 	now := c.Now()
-	found, moreCounters := c.Table.Select(q.Count, now, matches, func(t *policy.Terms, key string) bool {
+	rest := restWithin(ctx)
+	found, moreCounters := c.Table.Select(q.Count, now, rest, matches, func(t *policy.Terms, key string) bool {
 		if !q.covers(ruleOf(t.Scope)) {
 			return false
 		}
@@ -39,7 +54,7 @@ func (c *Console) ownCounters(ctx context.Context, q *question) *answer {
 		return true
 	})
 	if moreCounters {
-		found = append(found, c.otherLimits(found, q.Count, now)...)
+		found = append(found, c.otherLimits(found, q.Count, rest, now)...)
 	}
 	frames := c.pack(found, now)
 	denials, _ := c.ownDenials(q)
@@ -51,7 +66,7 @@ func (c *Console) ownCounters(ctx context.Context, q *question) *answer {
 // otherLimits returns the counters that belong with the fullest of some: those of the same key under the other limits
 // of its rule, and its blocks. They may be nearly empty, but are listed together. It stops at the keys that can fill
 // a list of n counters.
-func (c *Console) otherLimits(fullest []table.Selected, n int, now int64) []table.Selected {
+func (c *Console) otherLimits(fullest []table.Selected, n int, rest func(), now int64) []table.Selected {
 	rules := c.Rules()
 	wanted, keys, listed := map[ruleKey]bool{}, map[string]bool{}, 0
 	known := map[table.Identity]bool{}
@@ -67,7 +82,7 @@ func (c *Console) otherLimits(fullest []table.Selected, n int, now int64) []tabl
 	if len(wanted) == 0 {
 		return nil
 	}
-	others, _ := c.Table.Select(2*listed, now, func(key string) bool { return keys[key] }, func(t *policy.Terms, key string) bool {
+	others, _ := c.Table.Select(2*listed, now, rest, func(key string) bool { return keys[key] }, func(t *policy.Terms, key string) bool {
 		return wanted[ruleKey{ruleOf(t.Scope), key}] && !known[table.Identity{Scope: t.Scope.Name(), Key: key}]
 	})
 	return others

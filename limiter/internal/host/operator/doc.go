@@ -1,5 +1,5 @@
 // Package operator answers an operator for the whole cluster: it inspects counters, ranks denied keys,
-// lists the rules, and changes overrides. It changes no count.
+// lists the rules, reports usage, and changes overrides. It changes no count.
 //
 // The node that the operator reaches puts one question to every member, itself included, and joins the
 // answers. So an answer does not wait for gossip, and no node keeps totals for the cluster.
@@ -18,7 +18,8 @@
 //
 // # Faults
 //
-// A question is sent once. If it or its answer is lost or late, the node counts as unanswered. A question
+// Only a question about usage is repeated, while a node is scanning or the members change (usage.go). Any other
+// is sent once. If it or its answer is lost or late, the node counts as unanswered. A question
 // that arrives twice does no harm, since it only reads or waits. A change of overrides is not carried by
 // questions at all: it goes through the bucket (see package override), and the question that follows only
 // waits until each node has read that far.

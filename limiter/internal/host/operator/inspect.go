@@ -25,6 +25,7 @@ func (c *Console) Inspect(ctx context.Context, query admin.Query) (admin.Inspect
 		return admin.Inspection{}, refusal
 	}
 	q.ReadsExtended = true
+	q.Within = c.searchTime()
 	answers, coverage, err := c.ask(ctx, q)
 	if err != nil {
 		return admin.Inspection{}, err

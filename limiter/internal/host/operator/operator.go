@@ -15,6 +15,7 @@ import (
 	"github.com/natslimit/natslimit/limiter/internal/count/tally"
 	"github.com/natslimit/natslimit/limiter/internal/host/override"
 	"github.com/natslimit/natslimit/limiter/internal/host/strict"
+	"github.com/natslimit/natslimit/limiter/internal/host/usage"
 	"github.com/natslimit/natslimit/membership"
 )
 
@@ -26,20 +27,31 @@ type Survey interface {
 
 // Table is what a console reads of a node's counters. table.Table explains the methods.
 type Table interface {
-	Select(n int, now int64, match func(key string) bool, keep func(*policy.Terms, string) bool) (top []table.Selected, more bool)
+	Select(n int, now int64, rest func(), match func(key string) bool, keep func(*policy.Terms, string) bool) (top []table.Selected, more bool)
 	Describe(entry *frame.Entry, check *table.Check, extent table.Extent, now int64) (unconfirmed int64)
 	Read(check *table.Check, now int64) table.Reading
 	Blocked(check *table.Check, now int64) time.Duration
 	Scratch(now int64) *table.Table
+	Len() int
 }
 
 // Member is a live node.
 type Member struct {
 	ID, Name    string
 	RulesDiffer bool
+	// State is as in limiter.Member. Old is set if its release keeps no usage.
+	State string
+	Old   bool
 	// Skew is how far its clock is ahead.
 	Skew time.Duration
 }
+
+// The states of a member that matter here.
+var (
+	joining = membership.Joining.String()
+	ready   = membership.Ready.String()
+	left    = membership.Left.String()
+)
 
 // Config is what a Console works with. Its functions are called from any goroutine.
 type Config struct {
@@ -49,6 +61,7 @@ type Config struct {
 	Tallies   *tally.Book
 	Overrides *override.Follower
 	Survey    Survey
+	Desk      *usage.Desk
 	Log       *slog.Logger
 	// Rules returns those in force.
 	Rules func() *override.Rules
@@ -56,6 +69,10 @@ type Config struct {
 	Members func() (live []Member, missing int)
 	// AnyLacksPlans reports whether a member is of a release that knows no plans and no named limits.
 	AnyLacksPlans func() bool
+	// Doubts reports whether other nodes may be deciding out of this one's sight.
+	Doubts func() bool
+	// MaxPayload returns the most bytes of a reply on NATS.
+	MaxPayload func() int
 	// RanSince is that of the node's roster, which a merge of counters needs.
 	RanSince func(node membership.ID, since int64) bool
 	// Now is the node's clock, and OwnerTimeout how long a peer may take. Both are in nanoseconds.
@@ -84,9 +101,11 @@ func (c *Console) Run(ctx context.Context) {
 	following.Go(func() { c.Overrides.Run(ctx) })
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
+	defer c.Desk.Close()
 	for {
 		c.rates.Sample(c.Tallies, c.Now())
 		c.compareOverrides()
+		c.Desk.Sweep()
 		select {
 		case <-ticker.C:
 		case <-ctx.Done():

@@ -13,6 +13,7 @@ import (
 	"github.com/natslimit/natslimit/limiter/internal/count/match"
 	"github.com/natslimit/natslimit/limiter/internal/count/policy"
 	"github.com/natslimit/natslimit/limiter/internal/count/tally"
+	"github.com/natslimit/natslimit/limiter/internal/host/usage"
 )
 
 // question and answer go between nodes as JSON, so their fields' names are fixed. A node ignores the
@@ -33,6 +34,8 @@ type question struct {
 	Position kv.Position
 	// Within is the time in which to answer, if only with an Error. Earlier releases leave it zero.
 	Within time.Duration
+	// Usage is set for askUsage.
+	Usage *usage.Request `json:",omitempty"`
 }
 
 // The kinds of question.
@@ -41,6 +44,7 @@ const (
 	askDenials  = "denials"  // the most denied keys, and the rates of decisions
 	askRules    = "rules"    // the state of the rules and the overrides
 	askAwait    = "await"    // the same, once the bucket of overrides is read up to Position
+	askUsage    = "usage"    // the next counters that keep usage
 )
 
 type answer struct {
@@ -60,6 +64,8 @@ type answer struct {
 	Overrides                   int    `json:",omitempty"`
 	OverridesHash               uint64 `json:",omitempty"`
 	Reached                     bool   `json:",omitempty"`
+
+	Usage *usage.Answer `json:",omitempty"`
 
 	// from is set by the node that asked.
 	from Member
@@ -137,6 +143,8 @@ func (c *Console) answer(ctx context.Context, q *question) *answer {
 		a := &answer{Rates: c.rates.Read(c.Tallies, c.Now())}
 		a.Denials, a.More = c.ownDenials(q)
 		return a
+	case askUsage:
+		return c.ownUsage(ctx, q)
 	case askRules:
 		return c.ownRules(c.Overrides.State())
 	case askAwait:

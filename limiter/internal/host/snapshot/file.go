@@ -21,8 +21,8 @@ const (
 	scratchMark = ".tmp-"
 	// scratchAge is how long a scratch file lies untouched before it counts as left by a crash.
 	scratchAge = 10 * time.Minute
-	// futureSlack is how far ahead of this node's clock a state file may have been written.
-	futureSlack = time.Minute
+	// FutureSlack is how far ahead of this node's clock a state file may have been written.
+	FutureSlack = time.Minute
 	// maxLinks ends a loop of symbolic links.
 	maxLinks = 32
 )
@@ -137,7 +137,7 @@ func (f *File) Load() error {
 		return f.setAside("damaged", err)
 	case err != nil:
 		return fmt.Errorf("state file %s: %w", f.path, err)
-	case ahead > futureSlack:
+	case ahead > FutureSlack:
 		// Counts of epochs that have not begun were left out, and the next write would lose them.
 		return f.setAside("ahead", fmt.Errorf("it was written %v ahead of this machine's clock", ahead.Round(time.Second)))
 	}

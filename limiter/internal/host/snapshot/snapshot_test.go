@@ -52,7 +52,7 @@ func TestEveryCounterComesBackAndACutSnapshotYieldsThoseBeforeTheCut(t *testing.
 	parttest.Equal(t, "error", err, nil)
 	parttest.Equal(t, "taken", taken, start)
 	parttest.Equal(t, "counters", n.Table.Len(), keys)
-	all, _ := n.Table.Select(keys, start, func(string) bool { return true }, func(*policy.Terms, string) bool { return true })
+	all, _ := n.Table.Select(keys, start, func() {}, func(string) bool { return true }, func(*policy.Terms, string) bool { return true })
 	parttest.Equal(t, "the most used, though some were read twice", all[0].Used, 3)
 	parttest.Equal(t, "the least used", all[keys-1].Used, 3)
 	parttest.Equal(t, "peer", parttest.Only(t, "peers", last.Chunk.Heard), frame.NodeTime{Node: 2, Time: start})

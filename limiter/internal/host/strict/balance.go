@@ -23,6 +23,8 @@ type balance struct {
 	// time is that of the last write. Deciding no earlier keeps a node whose clock is behind from
 	// reopening an epoch.
 	time int64
+	// keepsUsage stays set once it is, or one check by a node with older rules would drop the previous period.
+	keepsUsage bool
 }
 
 // readBalance decodes a stored balance. Nothing stored is a counter on which nothing is spent.
@@ -43,6 +45,7 @@ func readBalance(stored []byte, scope *meter.Scope) (b balance, err error) {
 		b.seats.Merge(pool.Read(&entry.Tickets[i]), f.Time)
 	}
 	b.time = f.Time
+	b.keepsUsage = entry.Flags&frame.KeepUsage != 0
 	b.marks = meter.Marks(entry.Marks)
 	b.levels = table.ReadLevels(entry, func(t int64) int64 { return t })
 	b.levels.Last = cmp.Or(b.levels.Last, f.Time) // a level that does not say when it was last used is dated by its write
@@ -57,6 +60,9 @@ func (b *balance) pack(check *table.Check) []byte {
 		Slots:   b.counter.AppendSlots(nil, 0, nil),
 		Tickets: b.seats.Append(nil, 0),
 		Marks:   frame.Marks(b.marks),
+	}
+	if b.keepsUsage {
+		entry.Flags |= frame.KeepUsage
 	}
 	entry.Times = meter.AppendTimes(nil, check.Scope.Kind, &b.counter, entry.Slots)
 	if b.levels.Level.Period != 0 {

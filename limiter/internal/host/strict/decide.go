@@ -21,6 +21,8 @@ const spare = crdt.MaxWriter
 func (b *balance) read(m *meter.Meter, c *decide.Claim) {
 	b.seats.Advance(b.time)
 	*m = meter.Meter{Scope: c.Scope, Limit: c.Limit, Burst: c.Burst, Counter: &b.counter, Marks: &b.marks}
+	b.keepsUsage = c.Scope.IsCalendar() && (b.keepsUsage || c.KeepsUsage())
+	m.KeepsUsage = b.keepsUsage
 	if c.Seated() {
 		m.Seats = &b.seats
 	}
@@ -85,7 +87,7 @@ func (b *balance) hasSpending() bool { return b.counter.Size() > 0 || b.levels.L
 func (b *balance) settle(c *decide.Claim, m *meter.Meter, d *table.Decision) (changed bool) {
 	reserved := frame.Ticket{Units: c.Decision.Returned, At: c.Decision.ChargedAt, Receipt: c.Decision.Receipt}
 	wasListed := b.useSeat(c)
-	charged := charge(m, c.Cost-reserved.Units, d)
+	charged := chargeMore(m, reserved.Receipt.Epoch, c.Cost-reserved.Units, d)
 	gaveBack := giveBack(m, table.SpendingOf(&reserved), reserved.Units-c.Cost)
 	// If the write loses a race, the claim is decided again, and must still have its receipt.
 	d.Returned, d.ChargedAt = reserved.Units, reserved.At
@@ -185,6 +187,19 @@ func charge(m *meter.Meter, units int64, d *table.Decision) bool {
 		writer++
 	}
 	d.Receipt = frame.Receipt{Epoch: m.Epoch(), Forgiven: m.Counter.Get(m.Epoch(), 0, crdt.Forgiven), Since: m.Since()}
+	return true
+}
+
+// chargeMore is charge for what a reservation in an epoch has cost beyond its units. If that epoch is a finished
+// period whose usage is kept, they go there.
+func chargeMore(m *meter.Meter, epoch, units int64, d *table.Decision) bool {
+	if units <= 0 || !m.IsFinished(epoch) {
+		return charge(m, units, d)
+	}
+	var writer uint64
+	for !m.ChargeFinished(epoch, writer, units) {
+		writer++
+	}
 	return true
 }
 
