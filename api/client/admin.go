@@ -3,7 +3,10 @@ package client
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
+
+	"github.com/nats-io/nats.go"
 
 	"github.com/natslimit/natslimit/api/internal/wire"
 	"github.com/natslimit/natslimit/limiter/admin"
@@ -26,6 +29,15 @@ func (c *Client) Inspect(ctx context.Context, q admin.Query) (admin.Inspection, 
 // Top is [limiter.Node.Top] on one of the cluster's nodes.
 func (c *Client) Top(ctx context.Context, q admin.Query) (admin.Top, error) {
 	return operate[admin.Top](ctx, c, wire.Top, wire.EncodeQuery(q))
+}
+
+// Usage is [limiter.Node.Usage] on one of the cluster's nodes. Package export reads all of its pages.
+func (c *Client) Usage(ctx context.Context, q admin.UsageQuery) (admin.Usage, error) {
+	page, err := operate[admin.Usage](ctx, c, wire.Usage, wire.EncodeUsageQuery(q))
+	if errors.Is(err, nats.ErrNoResponders) {
+		err = fmt.Errorf("%w; if nodes are running, upgrade them, since earlier releases keep no usage", err)
+	}
+	return page, err
 }
 
 // Rules is [limiter.Node.Rules] on one of the cluster's nodes.

@@ -27,6 +27,9 @@ func (h *Handler) routeAdmin(g *guard) {
 			h.mux.Handle("GET /v1/status/"+string(verb), g.confidential(ownSiteOnly(serve)))
 		}
 	}
+	download := h.withNode(func(w http.ResponseWriter, r *http.Request, node *limiter.Node) { serveUsageCSV(w, r, node.Usage) })
+	routes.Handle("GET /v1/admin/usage.csv", download)
+	h.mux.Handle("GET /v1/status/usage.csv", g.confidential(ownSiteOnly(download)))
 	h.mux.Handle("/v1/admin/", g.admin(routes.ServeHTTP))
 	h.mux.Handle("GET /v1/status/rates", g.private(ownSiteOnly(h.withNode(serveRates))))
 }

@@ -196,7 +196,7 @@ func TestDiscoveryAndStatusDescribeTheNode(t *testing.T) {
 		subjects = append(subjects, e.Subject)
 	}
 	if got := strings.Join(subjects, " "); got != "limiter.allow limiter.refund limiter.admin.reset limiter.charge limiter.reserve limiter.settle limiter.renew limiter.admin.status"+
-		" limiter.admin.inspect limiter.admin.top limiter.admin.rules limiter.admin.overrides limiter.admin.override" {
+		" limiter.admin.inspect limiter.admin.top limiter.admin.rules limiter.admin.overrides limiter.admin.override limiter.admin.usage" {
 		t.Errorf("endpoints: %s", got)
 	}
 	if status, _ := ask[limiter.Status](t, nc, "limiter.admin.status", ""); !status.Ready || status.Members[0].Name != "alpha" {

@@ -2,6 +2,7 @@
 package operate
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -20,6 +21,8 @@ func Do(ctx context.Context, node *limiter.Node, caller *admin.Caller, verb wire
 	case wire.Top:
 		a, err := node.Top(ctx, r.Query)
 		return fit(r.Format, room, &a, err, func() bool { return halve(&a.Keys, &a.Coverage) || halve(&a.Rates, &a.Coverage) })
+	case wire.Usage:
+		return usage(ctx, node, r, room)
 	case wire.Rules:
 		a, err := node.Rules(ctx)
 		return fit(r.Format, room, &a, err, func() bool { return shortenRules(&a) })
@@ -38,6 +41,32 @@ func Do(ctx context.Context, node *limiter.Node, caller *admin.Caller, verb wire
 	return fit(r.Format, room, &a, err, func() bool { return shortenResults(&a) })
 }
 
+// usage asks again for a shorter page if one does not fit, since only the node can say where the next then starts.
+func usage(ctx context.Context, node *limiter.Node, r *wire.AdminRequest, room int) ([]byte, *limiter.Error) {
+	q := r.Usage
+	page, err := node.Usage(ctx, q)
+	var failure error
+	reply, refusal := fit(r.Format, room, &page, err, func() bool {
+		q.Count = min(cmp.Or(q.Count, admin.DefaultCount), len(page.Usage)) / 2
+		if q.Count == 0 {
+			return false
+		}
+		page, failure = node.Usage(ctx, q)
+		return true
+	})
+	if failure != nil {
+		return nil, refusalOf(failure)
+	}
+	return reply, refusal
+}
+
+func refusalOf(err error) *limiter.Error {
+	if refusal, ok := errors.AsType[*limiter.Error](err); ok {
+		return refusal
+	}
+	return &limiter.Error{Code: limiter.StoreUnavailable, Message: err.Error()}
+}
+
 func change(ctx context.Context, node limiter.OnBehalf, r *wire.AdminRequest) (admin.Changed, error) {
 	if r.Shape == wire.Single {
 		return node.Override(ctx, r.Changes[0])
@@ -52,10 +81,8 @@ func change(ctx context.Context, node limiter.OnBehalf, r *wire.AdminRequest) (a
 
 // fit encodes an answer, and has it shortened for as long as it is too large and that helps.
 func fit[A wire.Answer](format wire.Format, room int, answer *A, err error, shorten func() bool) ([]byte, *limiter.Error) {
-	if refusal, ok := errors.AsType[*limiter.Error](err); ok {
-		return nil, refusal
-	} else if err != nil {
-		return nil, &limiter.Error{Code: limiter.StoreUnavailable, Message: err.Error()}
+	if err != nil {
+		return nil, refusalOf(err)
 	}
 	for {
 		if reply := wire.EncodeAnswer(format, answer); len(reply) <= room {

@@ -22,10 +22,11 @@ const (
 	Rules     Verb = "rules"
 	Overrides Verb = "overrides"
 	Override  Verb = "override"
+	Usage     Verb = "usage"
 )
 
 // Verbs lists them all.
-var Verbs = []Verb{Inspect, Top, Rules, Overrides, Override}
+var Verbs = []Verb{Inspect, Top, Rules, Overrides, Override, Usage}
 
 // Subject returns what follows the cluster's prefix.
 func (v Verb) Subject() string { return ".admin." + string(v) }
@@ -33,6 +34,7 @@ func (v Verb) Subject() string { return ".admin." + string(v) }
 var verbFields = map[Verb][]string{
 	Inspect:   {"key", "match", "rule", "count"},
 	Top:       {"key", "match", "rule", "count"},
+	Usage:     {"rule", "name", "key", "match", "previous", "count", "after"},
 	Overrides: {"key", "match", "rule", "count", "after"},
 	Override:  {"key", "rule", "plan", "name", "limit", "unlimited", "burst", "for", "note", "delete"},
 }
@@ -42,6 +44,8 @@ type AdminRequest struct {
 	Format Format
 	Shape  Shape
 	Query  admin.Query
+	// Usage stands in place of Query for the verb Usage.
+	Usage admin.UsageQuery
 	// Changes holds the well-formed changes in order, and Faults the other elements of a batch.
 	Changes []admin.Change
 	Faults  []Fault
@@ -98,6 +102,9 @@ func DecodeAdminQuery(verb Verb, query url.Values) (r AdminRequest, err *limiter
 			if name == "count" && text != "" {
 				v = parameter("limit", text)
 			}
+			if name == "previous" && (text == "true" || text == "false") {
+				v = new(scanners).open([]byte(text)).value()
+			}
 			f.set(name, v)
 		}
 	}
@@ -109,6 +116,7 @@ func DecodeAdminQuery(verb Verb, query url.Values) (r AdminRequest, err *limiter
 type form struct {
 	verb     Verb
 	query    admin.Query
+	previous bool
 	change   admin.Change
 	seen     []string
 	hasLimit bool
@@ -140,6 +148,8 @@ func (f *form) assign(name string, v value) {
 		q.Match = f.text(name, v)
 	case "rule":
 		q.Rule = f.text(name, v)
+	case "previous":
+		f.previous = f.flag(name, v)
 	case "after":
 		q.After = f.text(name, v)
 	case "count":
@@ -201,6 +211,9 @@ func (f *form) finish(r *AdminRequest) *limiter.Error {
 	switch c := f.change; {
 	case f.err != nil:
 		return f.err
+	case f.verb == Usage:
+		q := f.query
+		r.Usage = admin.UsageQuery{Rule: q.Rule, Name: c.Name, Key: q.Key, Match: q.Match, Previous: f.previous, Count: q.Count, After: q.After}
 	case f.verb != Override:
 		r.Query = f.query
 	case f.hasLimit && (c.Unlimited || c.Delete):
@@ -220,7 +233,16 @@ func needsLimit(c *admin.Change) bool { return !c.Unlimited && !c.Delete && c.Pl
 
 // EncodeQuery writes a query in MessagePack.
 func EncodeQuery(q admin.Query) []byte {
+	return EncodeUsageQuery(admin.UsageQuery{Key: q.Key, Match: q.Match, Rule: q.Rule, Count: q.Count, After: q.After})
+}
+
+// EncodeUsageQuery writes a query for usage in MessagePack. It leaves out the fields that are zero.
+func EncodeUsageQuery(q admin.UsageQuery) []byte {
 	m := packMap(nil)
+	m.text("name", q.Name)
+	if q.Previous {
+		m.bool("previous", true)
+	}
 	m.text("key", q.Key)
 	m.text("match", q.Match)
 	m.text("rule", q.Rule)

@@ -12,6 +12,7 @@ import (
 func FuzzAdminRequest(f *testing.F) {
 	for _, seed := range []string{
 		"", `{"match":"a*","count":5,"rule":null}`, `{"key":7,"after":"00"}`, `{"key":"k","key":"j"}`,
+		`{"rule":"r","name":"n","match":"*","previous":true,"count":3,"after":"00"}`,
 		`[{"key":"k","rule":"r","limit":0,"for":"7d","note":"n"},{"key":"k","delete":true},{"unlimited":true,"burst":1},[]]`,
 		`[{"key":"k","rule":"r","plan":"pro"},{"key":"k","name":"n","limit":0},{"key":"k","name":"n","delete":true},{"plan":"p","limit":0}]`,
 	} {
@@ -24,10 +25,13 @@ func FuzzAdminRequest(f *testing.F) {
 				continue
 			}
 			written := EncodeQuery(first.Query)
-			if verb == Override {
+			switch verb {
+			case Override:
 				written = EncodeChanges(first.Shape, first.Changes)
+			case Usage:
+				written = EncodeUsageQuery(first.Usage)
 			}
-			if again, err := DecodeAdmin(verb, written); err != nil || again.Query != first.Query || !reflect.DeepEqual(again.Changes, first.Changes) {
+			if again, err := DecodeAdmin(verb, written); err != nil || again.Query != first.Query || again.Usage != first.Usage || !reflect.DeepEqual(again.Changes, first.Changes) {
 				t.Errorf("%s: %+v became %+v, %v", verb, first, again, err)
 			}
 		}

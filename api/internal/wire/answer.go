@@ -13,7 +13,7 @@ import (
 
 // Answer is what an operator is told.
 type Answer interface {
-	admin.Inspection | admin.Top | admin.Rules | admin.Overrides | admin.Changed
+	admin.Inspection | admin.Top | admin.Rules | admin.Overrides | admin.Changed | admin.Usage
 }
 
 // AdminStatusCode is StatusCode for the errors of an operator's requests.

@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -86,7 +87,7 @@ func (p Process) rootCommand() *cobra.Command {
 		return fmt.Errorf("%s; see `%s --help`", text, cmd.CommandPath())
 	})
 	root.AddCommand(p.serveCommand(), validateCommand(), p.doctorCommand(), p.statusCommand(), p.versionCommand())
-	root.AddCommand(p.inspectCommand(), p.topCommand(), p.rulesCommand(), p.overrideCommand(), p.runCommand())
+	root.AddCommand(p.inspectCommand(), p.topCommand(), p.usageCommand(), p.rulesCommand(), p.overrideCommand(), p.runCommand())
 	for _, verb := range verbs {
 		root.AddCommand(p.checkCommand(verb))
 	}
@@ -168,10 +169,13 @@ func counted(n int, noun string) string {
 // printable escapes what a terminal would act on instead of showing.
 func printable(s string) string {
 	var b strings.Builder
-	for _, r := range s {
-		if strconv.IsGraphic(r) {
+	for i, r := range s {
+		switch {
+		case r == utf8.RuneError && !strings.HasPrefix(s[i:], string(utf8.RuneError)):
+			fmt.Fprintf(&b, `\x%02x`, s[i]) // keys that differ in such bytes must not look alike
+		case strconv.IsGraphic(r):
 			b.WriteRune(r)
-		} else {
+		default:
 			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
 		}
 	}
