@@ -102,6 +102,13 @@ func TestLimitsAndPlansAreReadFromEveryFormat(t *testing.T) {
 	}
 }
 
+func TestAnAnchorMayBeATimeOfTOMLWithASpace(t *testing.T) {
+	const text = "[[rules]]\nname = 'a'\nlimit = 1\ncalendar = 'day'\nanchor = 2026-01-31 09:30:00+01:00"
+	if _, err := (Sources{File: "f.toml"}).Parse([]byte(text)); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestEachProblemOfALimitOrAPlanIsReportedOnceWithCauseAndPlace(t *testing.T) {
 	// The parts of a case are the lines of the rule, from line 3 on.
 	const (

@@ -36,8 +36,9 @@ func anchorTime(text string, zone *time.Location) (time.Time, error) {
 	// With UTC as its location, the parser does not consult the machine's zone.
 	at, err := time.ParseInLocation(time.RFC3339, text, time.UTC)
 	if err != nil {
-		// RFC 3339 allows a small t and z, and Go does not.
-		at, err = time.ParseInLocation(time.RFC3339, strings.ToUpper(text), time.UTC)
+		// RFC 3339 allows a small t and z, and a space for the T as TOML and YAML write it. Go does not.
+		usual := strings.Replace(strings.ToUpper(text), " ", "T", 1)
+		at, err = time.ParseInLocation(time.RFC3339, usual, time.UTC)
 	}
 	return at.In(zone), err
 }
