@@ -140,7 +140,8 @@ func (l *Limit) compileOverride(o Override, scopes *Scopes) (Terms, []Problem) {
 	}
 	// The override's window replaces a calendar too.
 	spec.Window = o.Window
-	spec.Calendar, spec.Timezone, spec.Anchor = "", "", ""
+	spec.Calendar, spec.Timezone = "", ""
+	spec.Anchor = ""
 	return l.compile(spec, scopes)
 }
 

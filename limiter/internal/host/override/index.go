@@ -60,9 +60,6 @@ type group struct {
 	wideKeys byKey
 }
 
-// Find returns the override of a key that names no limit, or nil.
-func (x *Index) Find(rule, key string) *admin.Override { return x.rule(rule).general.find(key, 0) }
-
 // find returns the override of a key at a time, or nil. An exact key wins, then the narrowest network, then
 // the longest pattern, then the first in byte order. The group may be nil.
 func (g *group) find(key string, at int64) *admin.Override {

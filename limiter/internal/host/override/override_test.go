@@ -62,6 +62,9 @@ func FuzzEntry(f *testing.F) {
 	})
 }
 
+// Find returns the override of a key that names no limit, or nil.
+func (x *Index) Find(rule, key string) *admin.Override { return x.rule(rule).general.find(key, 0) }
+
 type bench struct {
 	*Book
 	Index
