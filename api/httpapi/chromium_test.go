@@ -133,6 +133,7 @@ func TestAnOperatorFindsUnblocksAndRaisesAKeyOnThePage(t *testing.T) {
 		{Name: "api", Limit: 100, Window: time.Hour, Overrides: []limiter.Override{{Key: "10.0.0.0/8", Unlimited: true}}},
 		{Name: "login", Limit: 5, Window: time.Minute, Block: 15 * time.Hour},
 		{Name: "search", Limit: 40, Window: time.Second, Algorithm: limiter.TokenBucket},
+		llmRule,
 	}
 	c := startWithJetStream(t, rules...)
 	embedded := apitest.Join(t, apitest.Connect(t, c.Server), limiter.Config{Name: "beta", Version: "v1.2.3"}, rules...)
@@ -141,7 +142,7 @@ func TestAnOperatorFindsUnblocksAndRaisesAKeyOnThePage(t *testing.T) {
 			checks := []limiter.Check{{Key: "tenant:7", Rule: "api"}, {Key: "tenant:7", Rule: "api"}, {Key: fmt.Sprint("tenant:", 100+i%500), Rule: "api"}, {Key: "crawler", Rule: "search"}}
 			checks = append(checks, limiter.Check{Key: "steady", Limit: 1e9, Window: time.Hour})
 			if i%20 == 0 {
-				checks = append(checks, limiter.Check{Key: "203.0.113.9", Rule: "login"}, limiter.Check{Key: "tenant:7", Rule: "search"})
+				checks = append(checks, limiter.Check{Key: "203.0.113.9", Rule: "login"}, limiter.Check{Key: "tenant:7", Rule: "llm", Plan: "pro", Cost: 900})
 			}
 			_, _ = embedded.AllowBatch(t.Context(), checks)
 			time.Sleep(15 * time.Millisecond)
@@ -179,7 +180,7 @@ func TestAnOperatorFindsUnblocksAndRaisesAKeyOnThePage(t *testing.T) {
 		b.click("#search button")
 		time.Sleep(time.Second)
 	}
-	b.look("page", 1200, 760)
+	b.look("page", 1200, 900)
 
 	const markup = `<img src=x onerror="document.title='run'"></td>&amp;`
 	b.click("#counters .buttons button:last-child")

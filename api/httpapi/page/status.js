@@ -7,6 +7,7 @@ const HISTORY = 120; // points in a chart, and the width of its viewBox
 const RULES_EVERY = 5; // polls
 const SHOWN_OVERRIDES = 20;
 const SHOWN_RULES = 10;
+const MAX_UNITS = 1e15; // the limit of a key that has none
 const KEY_HEAD = 20; // characters shown from the start of a long key
 const KEY_TAIL = 40; // and from its end
 const WRONG_TOKEN = "That is not this node's admin token. Enter the value of http.admin_token from the node's configuration; http.token does not work here.";
@@ -43,12 +44,16 @@ function span(ms) {
   return `${Math.max(1, Math.round(ms / size))} ${unit}`;
 }
 
+function refusal(response, body) {
+  const message = body?.error?.message ?? (response.status === 503 ? "the node has not joined its cluster, or could not decide" : `HTTP ${response.status}`);
+  return Object.assign(new Error(message), { status: response.status });
+}
+
 async function ask(path, options = {}) {
   const response = await fetch(new URL(path, base), { signal: AbortSignal.timeout(8 * POLL_MS), ...options });
   const body = await response.json().catch(() => null);
   if (response.ok && body) return body;
-  const message = body?.error?.message ?? (response.status === 503 ? "the node has not joined its cluster, or could not decide" : `HTTP ${response.status}`);
-  throw Object.assign(new Error(message), { status: response.status });
+  throw refusal(response, body);
 }
 
 // bearer sends a field's token as UTF-8, since fetch takes only bytes in a header.
@@ -57,10 +62,10 @@ const bearer = (field) => ({ Authorization: `Bearer ${String.fromCharCode(...new
 const unlockField = byID("unlock").elements.token;
 const hasToken = () => unlockField.value.trim() !== "";
 
+const withToken = () => (hasToken() ? { headers: bearer(unlockField) } : {});
+
 // confide reads what may need the admin token.
-function confide(path) {
-  return ask(`v1/status/${path}`, hasToken() ? { headers: bearer(unlockField) } : {});
-}
+const confide = (path) => ask(`v1/status/${path}`, withToken());
 
 // wantsAdminToken tells a refusal that the right token would lift from others of the same status,
 // such as that of a node which has no admin token.
@@ -105,11 +110,12 @@ function keyCell(key, { note, pattern = false, inFull = false } = {}) {
   return withChildren(cell("", "key"), link, note && Object.assign(element("small", note), { title: visible(note) }));
 }
 
-function usedCell(used, limit, unlimited) {
-  if (unlimited) return cell(`${whole.format(used)}, unlimited`);
-  const td = cell(`${whole.format(used)} of ${whole.format(limit)}`, used >= limit ? "bad" : "");
-  td.prepend(Object.assign(element("progress"), { value: limit > 0 ? Math.min(used / limit, 1) : 1 }));
-  return td;
+// gauge shows how much of a limit is used, in an element with the given tag.
+function gauge(tag, used, limit, unlimited = limit >= MAX_UNITS) {
+  if (unlimited) return element(tag, `${whole.format(used)}, unlimited`);
+  const shown = element(tag, `${whole.format(used)} of ${whole.format(limit)}`, used >= limit ? "bad" : "");
+  shown.prepend(Object.assign(element("progress"), { value: limit > 0 ? Math.min(used / limit, 1) : 1 }));
+  return shown;
 }
 
 // fill leaves a table alone if it has not changed, or if the reader is selecting or pressing in it.
@@ -220,23 +226,83 @@ function limitText(t) {
   return sentence(whole.format(t.limit) + per, t.burst && `burst ${whole.format(t.burst)}`);
 }
 
-const afterwards = (o) => (o.standing ? `, then ${limitText(o.standing)}` : "");
+const namedLimitText = (t) => (t.name ? `${t.name}: ${limitText(t)}` : limitText(t));
+const overrideText = (o) => (o.plan ? `plan ${o.plan}` : namedLimitText(o));
+const afterwards = (o) => (o.standing ? `, then ${overrideText(o.standing)}` : "");
 const lasts = (o) => (o.expires ? `${span(Date.parse(o.expires) - Date.now())} more${afterwards(o)}` : o.set ? "until deleted" : "in the file");
 const kindText = (t) => sentence(t.algorithm?.replace("_", " "), t.timezone, t.consistency !== "bounded" && t.consistency);
+const ruleKindText = (r) => sentence(
+  kindText(r), r.anchor && `anchor ${r.anchor}`, r.counts === "requests" && "counts requests", r.keep_usage && "keeps usage",
+  r.block && `blocks for ${r.block}`, r.shadow && "shadow",
+);
+
+// ruleCells gives each of a rule's limits and plans a line.
+function ruleCells(r) {
+  const plans = (r.plans ?? []).map((p) => element("span", `Plan ${p.name}: ${sentence(...p.limits.map((l) => `${l.name ?? ""} ${limitText(l)}`.trim())) || "the rule's own limits"}`));
+  if (!r.limits && !r.plans) return [ruleCell(r.name), cell(limitText(r), "prose"), cell(ruleKindText(r), "prose faint")];
+  const line = (text, kind) => withChildren(element("span", `${text} `), element("small", kind, "faint"));
+  const limits = r.limits?.map((l) => line(namedLimitText(l), ruleKindText(l))) ?? [line(limitText(r), ruleKindText(r))];
+  const ofAll = r.limits && sentence(r.block && `blocks for ${r.block}`, r.shadow && "shadow");
+  return [ruleCell(r.name), withChildren(Object.assign(cell("", "lines"), { colSpan: 2 }), ...limits, ...plans, ofAll && element("small", ofAll, "faint"))];
+}
 
 function drawRules() {
   const { matches, noMatch } = filtered("rules", rules.rules, (r) => r.name);
   const more = matches.length > SHOWN_RULES ? `And ${whole.format(matches.length - SHOWN_RULES)} more. Type part of a name to see one.` : "";
   byID("more-rules").textContent = matches.length ? more : noMatch;
-  fill("rules", matches.slice(0, SHOWN_RULES), (r) => [
-    ruleCell(r.name), cell(limitText(r), "prose"), cell(sentence(kindText(r), r.block && `blocks for ${r.block}`, r.shadow && "shadow"), "prose faint"),
-  ]);
+  fill("rules", matches.slice(0, SHOWN_RULES), ruleCells);
+}
+
+// drawUsage offers the export for the rules that keep usage.
+function drawUsage() {
+  const names = rules.rules.filter((r) => [r, ...(r.limits ?? [])].some((l) => l.keep_usage)).map((r) => r.name);
+  const choice = byID("export").elements.rule, chosen = choice.value;
+  byID("usage").hidden = names.length === 0;
+  if (names.join("\n") === [...choice.options].map((option) => option.value).join("\n")) return;
+  choice.replaceChildren(...names.map((name) => new Option(visible(name), name, false, name === chosen)));
+}
+
+// fetchUsage returns all of an export, and why it is incomplete if it is. It throws if the download breaks off.
+async function fetchUsage(query) {
+  const response = await fetch(new URL(`v1/status/usage.csv?${new URLSearchParams({ ...query, partial: true })}`, base), withToken());
+  if (!response.ok) throw refusal(response, await response.json().catch(() => null));
+  const text = await response.text().catch(() => { throw new Error("the download broke off"); });
+  // Every row of usage ends in a number. Only the row that marks an incomplete export ends in empty cells.
+  const mark = "\nINCOMPLETE,,", end = ",,,\n";
+  if (!text.endsWith(end)) return { text, incomplete: false };
+  return { text, incomplete: true, cause: text.slice(text.lastIndexOf(mark) + mark.length, -end.length).replace(/^"|"$/g, "").replaceAll('""', '"') };
+}
+
+function save(name, text) {
+  // Without a byte order mark, Excel takes UTF-8 for a local code page.
+  const mark = /[^\0-\x7f]/.test(text) ? "\ufeff" : "";
+  const link = Object.assign(element("a"), { href: URL.createObjectURL(new Blob([mark, text], { type: "text/csv" })), download: name });
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60 * POLL_MS);
+}
+
+async function exportUsage(form) {
+  const say = (text, bad) => Object.assign(byID("exported"), { textContent: visible(text), className: bad ? "bad" : "faint" });
+  const rule = form.elements.rule.value, previous = form.elements.previous.value, start = form.querySelector("button");
+  start.disabled = true;
+  say("Exporting");
+  try {
+    const { text, incomplete, cause } = await fetchUsage({ rule, previous });
+    const name = `usage-${rule.replace(/[^\w-]+/g, "_")}-${previous === "true" ? "previous" : "present"}${incomplete ? "-INCOMPLETE" : ""}.csv`;
+    const isEmpty = text.indexOf("\n") === text.length - 1;
+    save(name, text);
+    if (incomplete) say(`This export is incomplete, so totals may be short or missing: ${cause}. Saved as ${name}.`, true);
+    else say(`Saved as ${name}.${isEmpty ? " No key has usage in that period." : ""}`);
+  } catch (error) {
+    say(`Nothing was saved: ${error.message}.`, true);
+  }
+  start.disabled = false;
 }
 
 function drawOverrides() {
   const shown = [...rules.overrides, ...rules.rules.flatMap((r) => r.overrides ?? [])].slice(0, SHOWN_OVERRIDES);
   fill("overrides", shown, (o) => [
-    keyCell(o.key, { note: o.note, pattern: true }), ruleCell(o.rule), cell(limitText(o)), cell(lasts(o), "faint"),
+    keyCell(o.key, { note: o.note, pattern: true }), ruleCell(o.rule), cell(overrideText(o), o.plan || o.name ? "name" : ""), cell(lasts(o), "faint"),
     withChildren(cell("", "buttons"), o.set && button("Delete", () => confirmDelete(o))),
   ]);
   const total = rules.rules.reduce((sum, r) => sum + (r.override_count ?? 0), rules.nodes[0]?.overrides ?? 0);
@@ -244,13 +310,51 @@ function drawOverrides() {
   byID("add").hidden = rules.rules.length === 0;
 }
 
-function stateCell(c) {
+function state(tag, c) {
   const wait = c.retry_after_ms, seats = c.seats?.length;
-  return cell(sentence(
+  return element(tag, sentence(
     c.blocked_for_ms ? `blocked for ${span(c.blocked_for_ms)}` : wait < 0 ? "always denied" : wait > 0 ? `denied for ${span(wait)}` : !c.unlimited && `${whole.format(c.remaining)} left`,
     seats && `${seats} ${seats === 1 ? "seat" : "seats"} held`, c.waiting && `${whole.format(c.waiting)} waiting`,
     c.override && `override ${lasts(c.override)}`, c.file_override && "override in the file", c.shadow && "shadow", c.stale && "counted under other rules",
   ), wait && !c.shadow && !c.stale ? "prose bad" : "prose");
+}
+
+// grouped puts the counters that a key has under a rule with several limits in one list. Each other counter is alone in its list.
+function grouped(counters) {
+  const groups = new Map();
+  counters.forEach((c, i) => {
+    const id = c.name && !c.stale ? JSON.stringify([c.rule, c.key]) : i;
+    groups.set(id, [...(groups.get(id) ?? []), c]);
+  });
+  return [...groups.values()];
+}
+
+const anchorText = (c) => c.anchor && `anchor ${c.anchor}`;
+
+// limitsCell shows a key's limits side by side.
+function limitsCell(counters) {
+  const tiles = counters.map((c) => withChildren(
+    element("li"), element("b", c.name), gauge("span", c.used, c.burst || c.limit, c.unlimited), state("span", c),
+    element("span", sentence(limitText(c), anchorText(c)), "faint"),
+  ));
+  return withChildren(Object.assign(cell("", "limits"), { colSpan: 6 }), withChildren(element("ul"), ...tiles));
+}
+
+// counterRows returns the cells of one row for a single counter, or of two rows for a key's several limits.
+function counterRows(counters, inFull) {
+  const [c] = counters, plan = counters.find((each) => each.plan)?.plan, planText = plan && `plan ${plan}`;
+  const key = keyCell(c.key, { note: counters.find((each) => each.override?.note)?.override.note, inFull });
+  const denied = cell(whole.format(c.denied), "number");
+  const isCounted = counters.some((each) => !each.unlimited || each.keep_usage);
+  const buttons = withChildren(cell("", "buttons"), !c.stale && isCounted && button("Reset", () => confirmReset(counters)), c.rule && button("Override", () => askOverride(c)));
+  if (c.name && !c.stale) {
+    const denying = counters.filter((each) => each.retry_after_ms && !each.shadow).map((each) => each.name);
+    const verdict = denying.length ? cell(`denied by ${sentence(...denying)}`, "prose bad") : cell();
+    const wideRule = Object.assign(cell(sentence(c.rule, planText), "name"), { colSpan: 2 }), noGauge = Object.assign(cell(), { hidden: true });
+    return [[key, wideRule, noGauge, denied, verdict, buttons], [limitsCell(counters)]];
+  }
+  const rule = c.rule ? sentence(c.rule, planText, namedLimitText(c), anchorText(c)) : sentence(`inline ${limitText(c)}`, kindText(c), anchorText(c));
+  return [[key, cell(rule, "name"), gauge("td", c.used, c.burst || c.limit, c.unlimited), denied, state("td", c), buttons]];
 }
 
 async function search() {
@@ -264,17 +368,12 @@ async function search() {
   }
   if (query !== searched) return;
   byID("found").textContent = visible(lines.filter(Boolean).map((line) => `${line}.`).join(" "));
-  fill("counters", found.counters, (c) => [
-    keyCell(c.key, { note: c.override?.note, inFull: "key" in query }),
-    cell(c.rule ? `${c.rule}, ${limitText(c)}` : sentence(`inline ${limitText(c)}`, kindText(c)), "name"),
-    usedCell(c.used, c.burst || c.limit, c.unlimited), cell(whole.format(c.denied), "number"), stateCell(c),
-    withChildren(cell("", "buttons"), !c.stale && !c.unlimited && button("Reset", () => confirmReset(c)), c.rule && button("Override", () => askOverride(c))),
-  ], true);
+  fill("counters", grouped(found.counters).flatMap((counters) => counterRows(counters, "key" in query)), (cells) => cells, true);
   drawHolders(found.counters);
 }
 
 function drawHolders(counters) {
-  const holders = counters.flatMap((c) => (c.holders ?? []).map((h) => ({ ...h, key: c.key, rule: c.rule })));
+  const holders = counters.flatMap((c) => (c.holders ?? []).map((h) => ({ ...h, key: c.key, rule: sentence(c.rule, c.name) })));
   byID("holding").hidden = holders.length === 0;
   fill("holders", holders, (h) => [
     h.holder ? cell(h.holder, "name") : cell("no label", "faint"), keyCell(h.key), ruleCell(h.rule),
@@ -302,8 +401,8 @@ function retype(field) {
   field.select();
 }
 
-// act opens the dialog for a request that needs the admin token.
-function act({ title, subject, route, body, outcome }) {
+// act opens the dialog for requests that need the admin token. They are sent in turn, and outcome gets their answers.
+function act({ title, subject, route, bodies, outcome }) {
   const form = byID("dialog").firstElementChild, say = (text, bad) => Object.assign(byID("outcome"), { textContent: visible(text), className: bad ? "bad" : "" });
   form.querySelector("h2").textContent = byID("confirm").textContent = title;
   byID("subject").textContent = visible(subject ?? "");
@@ -314,8 +413,12 @@ function act({ title, subject, route, body, outcome }) {
     event.preventDefault();
     say("Sending");
     try {
-      const answer = await ask(`v1/admin/${route}`, { method: "POST", headers: bearer(form.elements.token), body: JSON.stringify(body(form.elements)) });
-      say([outcome(answer), ...gaps(answer)].join(". ") + ".", gaps(answer).length > 0);
+      const answers = [];
+      for (const body of bodies(form.elements)) {
+        answers.push(await ask(`v1/admin/${route}`, { method: "POST", headers: bearer(form.elements.token), body: JSON.stringify(body) }));
+      }
+      const lacking = answers.flatMap(gaps);
+      say([outcome(...answers), ...lacking].join(". ") + ".", lacking.length > 0);
       polls = 0;
       if (searched) search();
     } catch (error) {
@@ -326,19 +429,33 @@ function act({ title, subject, route, body, outcome }) {
   byID("dialog").showModal();
 }
 
-function confirmReset(c) {
-  const { key, rule, limit, window, algorithm, burst, calendar, timezone, consistency } = c;
+// clearedText sums up the answers to resets. A node of an earlier release does not say what it cleared.
+function clearedText(...answers) {
+  if (answers.some(({ cleared }) => cleared === undefined)) return "Reset";
+  // The units of several limits may differ, so an answer has only the greatest.
+  const units = answers.reduce((total, { cleared, limits }) => (limits ? Math.max(total, cleared) : total + cleared), 0);
+  return units ? `Cleared ${whole.format(units)}` : "Reset; nothing was spent";
+}
+
+// confirmReset sends a reset for each anchor, since one clears only the periods of its own.
+function confirmReset(counters) {
+  const { key, rule, limit, window, algorithm, burst, calendar, timezone, consistency } = counters[0];
+  const plan = counters.find((c) => c.plan)?.plan;
+  const anchors = new Set(counters.filter((c) => c.calendar).map((c) => c.anchor));
+  const check = rule ? { key, rule, plan } : { key, limit, window, algorithm, burst, calendar, timezone, consistency };
+  const usageToo = counters.some((c) => c.keep_usage) ? ", and its usage of the present period" : "";
   act({
-    title: "Reset", subject: `${key} under ${rule || limitText(c)}`, route: "reset",
-    body: () => (rule ? { key, rule } : { key, limit, window, algorithm, burst, calendar, timezone, consistency }),
-    outcome: ({ cleared }) => (cleared === undefined ? "Reset" : cleared ? `Cleared ${whole.format(cleared)}` : "Reset; nothing was spent"),
+    title: "Reset", subject: `${key} under ${rule || limitText(counters[0])}${usageToo}`, route: "reset",
+    bodies: () => (anchors.size ? [...anchors].map((anchor) => ({ ...check, anchor })) : [check]), outcome: clearedText,
   });
 }
 
-function confirmDelete({ key, rule }) {
+// confirmDelete names the override's limit or plan, since a deletion without either ends all overrides of the key.
+function confirmDelete({ key, rule, name, plan }) {
   act({
-    title: "Delete override", subject: `${key} under ${rule}`, route: "override",
-    body: () => ({ key, rule, delete: true }), outcome: ({ results }) => (results[0].before ? "Deleted" : "It had ended already"),
+    title: "Delete override", subject: sentence(`${key} under ${rule}`, name, plan && `plan ${plan}`), route: "override",
+    bodies: () => [{ key, rule, name, plan, delete: true }],
+    outcome: ({ results: [{ before, others }] }) => (before ? sentence("Deleted", others && `with ${others} more for single limits`) : "It had ended already"),
   });
 }
 
@@ -359,19 +476,41 @@ function limitIn(field) {
   throw new Error(`"${field.value.trim()}" is not a clear limit. Type a whole number, such as 1500 or 1,500, or the word unlimited.`);
 }
 
+// offerTargets lists what an override can change under the chosen rule: its plan, or one of its limits. The value of
+// an option is the fields of the request.
+function offerTargets(fields) {
+  const { limits, plans = [] } = rules.rules.find((r) => r.name === fields.rule.value) ?? {};
+  const option = (text, request) => new Option(visible(text), JSON.stringify(request));
+  fields.target.replaceChildren(
+    ...(limits?.map(({ name }) => option(`The limit ${name}`, { name })) ?? [option("The limit", {})]),
+    ...plans.map(({ name }) => option(`To the plan ${name}`, { plan: name })),
+    ...(limits ? [option("Lift all limits", { unlimited: true })] : []),
+  );
+  byID("target").hidden = fields.target.length < 2;
+  offerLimit(fields);
+}
+
+function offerLimit(fields) {
+  const { plan, unlimited } = JSON.parse(fields.target.value);
+  byID("amount").hidden = fields.limit.disabled = Boolean(plan || unlimited);
+}
+
 function askOverride({ key = "", rule }) {
   const fields = byID("dialog").firstElementChild.elements;
   fields.rule.replaceChildren(...rules.rules.map((r) => new Option(r.name, r.name, false, r.name === rule)));
   fields.key.value = key;
   fields.limit.value = fields.note.value = "";
+  fields.rule.onchange = () => offerTargets(fields);
+  fields.target.onchange = () => offerLimit(fields);
+  offerTargets(fields);
   const shown = fields.key.value; // a field drops line ends
   act({
     title: "Set override", route: "override",
-    body: (f) => ({
+    bodies: (f) => [{
       key: f.key.value === shown ? key : f.key.value, rule: f.rule.value, for: f.for.value, note: f.note.value,
-      ...limitIn(f.limit),
-    }),
-    outcome: ({ results }) => `Set to ${limitText(results[0].after)}, ${lasts(results[0].after)}`,
+      ...JSON.parse(f.target.value), ...(f.limit.disabled ? {} : limitIn(f.limit)),
+    }],
+    outcome: ({ results }) => `Set to ${overrideText(results[0].after)}, ${lasts(results[0].after)}`,
   });
 }
 
@@ -403,7 +542,7 @@ function drawStatus(status, top) {
   if (lines.map((li) => li.textContent).join("") !== byID("warnings").textContent) byID("warnings").replaceChildren(...lines);
   byID("warnings").hidden = lines.length === 0;
 
-  fill("fullest", fullest, (k) => [keyCell(k.key), ruleCell(k.rule), usedCell(k.used, k.limit)]);
+  fill("fullest", fullest, (k) => [keyCell(k.key), ruleCell(sentence(k.rule, k.name)), gauge("td", k.used, k.limit)]);
   fill("members", [self, ...peers], (m) => [
     cell(m.name || m.id, "name"), cell(m.state, m.state === "astray" ? "bad" : ""), cell(m.version, "name"),
     m.rules_differ || m.reload_failed ? cell(sentence(m.rules_differ && "differ", m.reload_failed && "reload failed"), "bad") : cell("same", "faint"),
@@ -436,6 +575,7 @@ async function poll() {
     drawTop(top);
     drawRules();
     drawOverrides();
+    drawUsage();
     drawSeats(seats);
     drawStatus(status, top);
     document.body.classList.remove("stale");
@@ -455,6 +595,10 @@ byID("unlock").onsubmit = (event) => {
   event.preventDefault();
   [locked, polls] = [false, 0];
   showRefusal("Asking", false);
+};
+byID("export").onsubmit = (event) => {
+  event.preventDefault();
+  exportUsage(event.target);
 };
 byID("filter-rates").oninput = drawRates;
 byID("filter-rules").oninput = drawRules;
