@@ -22,7 +22,10 @@ const (
 func record() (*tracing.Tracer, *tracetest.SpanRecorder) {
 	recorder := tracetest.NewSpanRecorder()
 	provider := sdk.NewTracerProvider(sdk.WithSpanProcessor(recorder), sdk.WithSampler(sdk.ParentBased(sdk.AlwaysSample())))
-	return tracing.New(provider, []limiter.Rule{{Name: "money", Consistency: limiter.Strict}}), recorder
+	return tracing.New(provider, []limiter.Rule{
+		{Name: "money", Consistency: limiter.Strict},
+		{Name: "plans", Limits: []limiter.Limit{{Name: "burst"}, {Name: "monthly", Consistency: limiter.Strict}}},
+	}), recorder
 }
 
 func TestASpanDescribesTheWorstOfItsChecks(t *testing.T) {
@@ -47,6 +50,7 @@ func TestASpanDescribesTheWorstOfItsChecks(t *testing.T) {
 		{limiter.OpReserve, "a money", outcomes{shadow, passed}, true, "natslimit reserve: nats a shadow_denied strict 2"},
 		{limiter.OpAllow, "money", outcomes{unknown}, true, "natslimit allow: nats money denied degraded 1 unavailable failed"},
 		{limiter.OpAllow, "secret a", outcomes{refused, over}, false, "natslimit allow: nats  error local 2 unknown_rule failed"},
+		{limiter.OpAllow, "plans", outcomes{passed}, true, "natslimit allow: nats plans allowed strict 1"},
 		{limiter.OpCharge, "a", outcomes{over}, false, "natslimit charge: nats a done local 1"},
 		{limiter.OpRefund, "a", outcomes{unknown}, true, "natslimit refund: nats a error degraded 1 unavailable failed"},
 		{limiter.OpSettle, "", outcomes{settled}, false, "natslimit settle: nats  done local 1"},
