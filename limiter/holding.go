@@ -107,21 +107,20 @@ func newHolding(ctx context.Context, r Reserver, checks []Check) (*Holding, erro
 // reserve sets the Holding's decision, and returns the time from which the tickets' ttls count. It sends a
 // lone check on its own, since an all-or-none request can neither be strict nor queue.
 func (h *Holding) reserve(ctx context.Context, checks []Check) (asked time.Time, err error) {
-	if len(checks) != 1 {
-		h.AllResult, err = AskWithinMaxWait(ctx, checks, func(checks []Check) (AllResult, error) {
-			asked = time.Now()
-			return h.reserver.ReserveAll(h.lasting, checks)
-		})
-		return asked, err
-	}
-	var result Result
-	if checks[0].QueueFor > 0 {
-		result, asked, err = awaitSeat(ctx, h.reserver, checks[0])
-	} else {
+	h.AllResult, err = AskWithinMaxWait(ctx, checks, func(checks []Check) (AllResult, error) {
 		asked = time.Now()
-		result, err = h.reserver.Reserve(h.lasting, checks[0])
-	}
-	h.AllResult = AllResult{Allowed: result.Allowed, RetryAfter: result.RetryAfter, Results: []Result{result}}
+		if len(checks) != 1 {
+			return h.reserver.ReserveAll(h.lasting, checks)
+		}
+		var result Result
+		var err error
+		if checks[0].QueueFor > 0 {
+			result, asked, err = awaitSeat(ctx, h.reserver, checks[0])
+		} else {
+			result, err = h.reserver.Reserve(h.lasting, checks[0])
+		}
+		return AllResult{Allowed: result.Allowed, RetryAfter: result.RetryAfter, Results: []Result{result}}, err
+	})
 	return asked, err
 }
 

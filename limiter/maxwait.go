@@ -7,9 +7,10 @@ import (
 	"time"
 )
 
-// AskWithinMaxWait calls ask for the decision on an all-or-none request. The nodes give no Delay to one
-// with several token buckets, so it sits out their denials instead, and asks again while the wait fits
-// within the MaxWait of each check that was denied. It takes every rate limit of a named rule for a token bucket.
+// AskWithinMaxWait calls ask for the decision on one check or an all-or-none request. The nodes give no Delay
+// where there are several token buckets, so it sits out their denials instead, and asks again while the wait
+// fits within the MaxWait of each check that was denied.
+// It takes every rate limit of a named rule for a token bucket.
 func AskWithinMaxWait(ctx context.Context, checks []Check, ask func([]Check) (AllResult, error)) (AllResult, error) {
 	const mostJitter = 20 * time.Millisecond
 	began, asked := time.Now(), checks

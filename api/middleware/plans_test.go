@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strconv"
 	"testing"
+	"time"
 
 	"github.com/natslimit/natslimit/api/internal/apitest"
 	"github.com/natslimit/natslimit/api/middleware"
@@ -84,4 +85,16 @@ func TestARuleWithRatesAndSeatsKeepsItsSeatUntilTheHandlerReturns(t *testing.T) 
 			}
 		}
 	}, apitest.Gateway())
+}
+
+func TestMaxWaitIsSatOutUnderARuleWithTwoBuckets(t *testing.T) {
+	t.Parallel()
+	node := apitest.StartLone(t, limiter.Rule{Name: "paced", Limits: []limiter.Limit{
+		{Name: "fast", Limit: 1, Window: 50 * time.Millisecond, Algorithm: limiter.TokenBucket},
+		{Name: "slow", Limit: 1, Window: 150 * time.Millisecond, Algorithm: limiter.TokenBucket},
+	}}).Node
+	for key, ttl := range map[string]time.Duration{"allows": 0, "reserves": time.Minute} {
+		check := limiter.Check{Rule: "paced", MaxWait: time.Minute, TTL: ttl}
+		expect(t, middleware.New(node, only(middleware.Limit{Check: check, Key: keyed(key)}))(app), "GET /", 200, 200, 200)
+	}
 }

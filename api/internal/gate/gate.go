@@ -147,8 +147,11 @@ func refusesConcurrency(err error) bool {
 // a check's MaxWait may bring.
 func (g *Gate) allow(ctx context.Context, checks []limiter.Check) (limiter.AllResult, error) {
 	if len(checks) == 1 {
-		result, err := g.turns.Take(ctx, checks[0])
-		return quota.Single(result), err
+		// A lone check can have several token buckets too, if its rule has.
+		return limiter.AskWithinMaxWait(ctx, checks, func(checks []limiter.Check) (limiter.AllResult, error) {
+			result, err := g.turns.Take(ctx, checks[0])
+			return quota.Single(result), err
+		})
 	}
 	decision, err := limiter.AskWithinMaxWait(ctx, checks, func(checks []limiter.Check) (limiter.AllResult, error) {
 		return g.allowAll(ctx, checks)
