@@ -237,7 +237,7 @@ func (c *Console) vet(change admin.Change) *Refusal {
 	// A node of an earlier release would ignore the entry, and go on with the key's old limit.
 	usesPlans := change.Plan != "" || change.Name != ""
 	if usesPlans && c.AnyLacksPlans() {
-		return refuse(badRequest, "a node of an earlier release knows no plans or named limits; upgrade every node first")
+		return refuse(forbidden, "an override with a plan or a name needs every node to know them; finish the upgrade")
 	}
 	return nil
 }

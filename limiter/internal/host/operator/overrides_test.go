@@ -144,5 +144,5 @@ func TestBesideAnEarlierReleaseOnlyWhatItReadsIsStored(t *testing.T) {
 	d.change(admin.Change{Key: "a", Plan: "pro"}, admin.Change{Key: "b", Unlimited: true})
 	fault := d.change(admin.Change{Key: "c", Name: "burst", Limit: 1}).Error
 	parttest.Equal(t, "the overrides", d.listed(), "b/")
-	parttest.Equal(t, "the error says to upgrade", strings.Contains(fmt.Sprint(fault), "upgrade every node"), true)
+	parttest.Equal(t, "the error says to upgrade", fault.Code == forbidden && strings.Contains(fault.Message, "finish the upgrade"), true)
 }

@@ -11,6 +11,7 @@ const (
 	badRequest  = "bad_request"
 	unknownRule = "unknown_rule"
 	unknownPlan = "unknown_plan"
+	forbidden   = "forbidden"
 	tooLarge    = "too_large"
 	unavailable = "unavailable"
 )
