@@ -11,6 +11,8 @@ import (
 // calls is calls of one operation that may travel together. A call has one check, or the several of an
 // all-or-none request.
 type calls struct {
+	// door is nil unless the calls go straight to one node.
+	door *door
 	// checks has the checks of one call after another, and out their outcomes.
 	checks []limiter.Check
 	out    []limiter.Outcome
@@ -44,7 +46,7 @@ func (c *calls) recycle() {
 	clear(c.out)
 	clear(c.contexts)
 	clear(c.errs)
-	*c = calls{c.checks[:0], c.out[:0], c.sizes[:0], c.contexts[:0], c.errs[:0]}
+	*c = calls{nil, c.checks[:0], c.out[:0], c.sizes[:0], c.contexts[:0], c.errs[:0]}
 	idleCalls.Put(c)
 }
 
@@ -54,8 +56,8 @@ func (c *calls) halves() (first, second *calls) {
 	for _, size := range c.sizes[:half] {
 		checks += size
 	}
-	first = &calls{c.checks[:checks], c.out[:checks], c.sizes[:half], c.contexts[:half], c.errs[:half]}
-	second = &calls{c.checks[checks:], c.out[checks:], c.sizes[half:], c.contexts[half:], c.errs[half:]}
+	first = &calls{c.door, c.checks[:checks], c.out[:checks], c.sizes[:half], c.contexts[:half], c.errs[:half]}
+	second = &calls{c.door, c.checks[checks:], c.out[checks:], c.sizes[half:], c.contexts[half:], c.errs[half:]}
 	return first, second
 }
 
@@ -70,7 +72,7 @@ func (c *calls) wanted() *calls {
 	if !anyEnded {
 		return c
 	}
-	wanted, from := new(calls), 0
+	wanted, from := &calls{door: c.door}, 0
 	for i, size := range c.sizes {
 		if c.errs[i] == nil {
 			wanted.add(c.contexts[i], c.checks[from:from+size])

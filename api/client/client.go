@@ -198,9 +198,9 @@ func (c *Client) askApart(ctx context.Context, op limiter.Op, shape wire.Shape, 
 	patient := *c.quiet
 	patient.opts.Timeout += wait
 	l := &line{name: lineName{op: op, subject: wire.SubjectOf(op)}, header: c.header(ctx)}
-	l.name.door = c.router.doorFor(l.name.subject, checks)
+	door := c.router.doorFor(l.name.subject, checks)
 	out := make([]limiter.Outcome, len(checks))
-	err := patient.exchange(ctx, l, shape, &calls{checks: checks, out: out})
+	err := patient.exchange(ctx, l, shape, &calls{door: door, checks: checks, out: out})
 	if err := c.conclude(op, out, err); err != nil {
 		return nil, err
 	}

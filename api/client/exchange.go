@@ -27,7 +27,7 @@ func (c *Client) exchange(ctx context.Context, l *line, shape wire.Shape, calls 
 	if refusal != nil {
 		return refusal
 	}
-	reply, err := c.send(ctx, &request{subject: subject, door: l.name.door, header: l.header, data: *buffer, checks: calls.checks})
+	reply, err := c.send(ctx, &request{subject: subject, door: calls.door, header: l.header, data: *buffer, checks: calls.checks})
 	if err != nil {
 		return err // the buffer is not used again, since the connection may have yet to copy it
 	}

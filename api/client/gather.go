@@ -18,16 +18,16 @@ import (
 )
 
 const (
-	// A line is busy while busyLineCalls of its calls are unanswered. Its next batch then lingers to gather
+	// A line is busy while busyLineCalls of its calls are unanswered. Its next wave then lingers to gather
 	// more calls. It leaves when a reply ends the busy spell, or after maxLinger.
 	busyLineCalls = 8
 	maxLinger     = time.Millisecond
 	// A batch is full at maxGathered checks, so that the calls of a large crowd are spread over several nodes.
 	maxGathered = 256
-	// maxYields bounds how often a batch lets other goroutines run before it leaves.
+	// maxYields bounds how often a wave lets other goroutines run before it leaves.
 	maxYields = 4
 	// maxLines bounds the lines. A call that finds them all in use travels alone.
-	maxLines = 1024
+	maxLines = 256
 	// A degraded answer that took slowAnswer has waited for a node that is gone.
 	slowAnswer = 20 * time.Millisecond
 	// caution is how long a line keeps its batches smaller after trouble. After meeting a node that is too
@@ -50,15 +50,21 @@ type gatherer struct {
 // batch is calls that travel together. Once it has left its line, only its sender writes to them.
 type batch struct {
 	*calls
-	room  int
-	timer *time.Timer // set if the batch lingers
-	done  chan struct{}
+	room int
+	done chan struct{}
 	// users counts the callers, and the sender, that may still touch calls.
 	users atomic.Int32
 
 	// The gatherer's lock guards these. abandoned has the callers that left before the batch was answered.
 	answered  bool
 	abandoned []place
+}
+
+func newBatch(d *door, room int) *batch {
+	b := &batch{calls: idleCalls.Get().(*calls), room: room, done: make(chan struct{})}
+	b.door = d
+	b.users.Store(1)
+	return b
 }
 
 // place says where a call is in its batch. Its checks are those from one index up to another.
@@ -90,7 +96,7 @@ func (g *gatherer) decide(ctx context.Context, op limiter.Op, header nats.Header
 		return err
 	}
 	name := nameLine(op, checks)
-	name.door = g.router.doorFor(name.subject, checks)
+	door := g.router.doorFor(name.subject, checks)
 	shares := header == nil && mayShare(checks)
 	// The reply to a reservation is needed even after its caller has gone, to close the ticket.
 	outlastsCaller := reserves(op) && ctx.Done() != nil
@@ -105,9 +111,9 @@ func (g *gatherer) decide(ctx context.Context, op limiter.Op, header nats.Header
 	if l.sendsAlone() && !outlastsCaller {
 		l.unanswered++
 		g.mu.Unlock()
-		return g.sendAlone(ctx, l, checks, out)
+		return g.sendAlone(ctx, l, door, checks, out)
 	}
-	b, p := g.join(ctx, l, checks)
+	b, p := g.join(ctx, l, door, checks)
 	g.mu.Unlock()
 	defer b.release()
 
@@ -122,9 +128,10 @@ func (g *gatherer) decide(ctx context.Context, op limiter.Op, header nats.Header
 }
 
 // sendAlone makes a call's request from the caller's goroutine.
-func (g *gatherer) sendAlone(ctx context.Context, l *line, checks []limiter.Check, out []limiter.Outcome) error {
+func (g *gatherer) sendAlone(ctx context.Context, l *line, d *door, checks []limiter.Check, out []limiter.Outcome) error {
 	c := idleCalls.Get().(*calls)
 	defer c.recycle()
+	c.door = d
 	c.add(ctx, checks)
 	c.makeRoom()
 	err := g.send(ctx, l, c)
@@ -174,77 +181,79 @@ func (g *gatherer) lineOf(name lineName) *line {
 	return l
 }
 
-// join adds a call to the line's open batch, and sees to it that the batch will leave.
-func (g *gatherer) join(ctx context.Context, l *line, checks []limiter.Check) (*batch, place) {
+// join adds a call to the line's open wave, and sees to it that the call's batch will leave.
+func (g *gatherer) join(ctx context.Context, l *line, d *door, checks []limiter.Check) (*batch, place) {
+	alone := l.sendsAlone()
 	if l.open == nil {
-		g.openBatch(l)
+		l.open = new(wave)
+		if !alone {
+			g.schedule(l, l.open)
+		}
 	}
-	b := l.open
+	l.open.size++
+	b := l.batchFor(d)
 	p := place{call: b.len(), from: len(b.checks), to: len(b.checks) + len(checks)}
 	b.add(ctx, checks)
 	b.users.Add(1)
-	if b.len() == b.room || len(b.checks) >= maxGathered {
-		l.close()
+	if alone || b.len() == b.room || len(b.checks) >= maxGathered {
+		l.detach(b)
 		go g.deliver(l, b)
 	}
 	return b, p
 }
 
-func (g *gatherer) openBatch(l *line) {
-	b := &batch{calls: idleCalls.Get().(*calls), room: l.room(), done: make(chan struct{})}
-	b.users.Store(1)
-	switch {
-	case l.sendsAlone():
-		b.room = 1
-	case l.unanswered < busyLineCalls:
-		go g.leaveSoon(l, b)
-	default:
-		b.timer = time.AfterFunc(g.linger, func() { g.leave(l, b) })
+// schedule arranges for a new wave to leave.
+func (g *gatherer) schedule(l *line, w *wave) {
+	if l.unanswered < busyLineCalls {
+		go g.leaveSoon(l, w)
+	} else {
+		w.timer = time.AfterFunc(g.linger, func() { g.leave(l, w) })
 	}
-	l.open = b
 }
 
 // leaveSoon lets the goroutines that are ready to run add their calls first.
-func (g *gatherer) leaveSoon(l *line, b *batch) {
+func (g *gatherer) leaveSoon(l *line, w *wave) {
 	for size, yields := 0, 0; yields < maxYields; yields++ {
 		runtime.Gosched()
 		g.mu.Lock()
 		before := size
-		if l.open == b {
-			size = b.len()
-		}
+		size = w.size
 		g.mu.Unlock()
 		if size == before {
 			break
 		}
 	}
-	g.leave(l, b)
+	g.leave(l, w)
 }
 
-// leave delivers b, unless it has left already.
-func (g *gatherer) leave(l *line, b *batch) {
+// leave delivers the batches of w, unless it has left already.
+func (g *gatherer) leave(l *line, w *wave) {
 	g.mu.Lock()
-	waiting := l.open == b
+	waiting := l.open == w
 	if waiting {
 		l.close()
 	}
 	g.mu.Unlock()
-	if waiting {
-		g.deliver(l, b)
+	if !waiting {
+		return
 	}
+	for _, b := range w.batches[1:] {
+		go g.deliver(l, b)
+	}
+	g.deliver(l, w.batches[0])
 }
 
-// noteAnswers notes that some of a line's calls have their reply. A batch that lingers may then leave.
+// noteAnswers notes that some of a line's calls have their reply. A wave that lingers may then leave.
 // The caller holds the lock.
 func (g *gatherer) noteAnswers(l *line, calls int) {
 	l.unanswered -= calls
-	b := l.open
-	lingers := b != nil && b.timer != nil
+	w := l.open
+	lingers := w != nil && w.timer != nil
 	if !lingers || l.unanswered >= busyLineCalls {
 		return
 	}
-	if stopped := b.timer.Stop(); stopped { // otherwise the batch is leaving already
-		go g.leaveSoon(l, b)
+	if stopped := w.timer.Stop(); stopped { // otherwise the wave is leaving already
+		go g.leaveSoon(l, w)
 	}
 }
 

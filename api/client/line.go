@@ -16,8 +16,6 @@ type lineName struct {
 	op limiter.Op
 	// subject follows the prefix.
 	subject string
-	// door is nil unless the calls go straight to one node.
-	door *door
 	// rule names the rules of a call's checks, or else the kind of its ticket.
 	rule   string
 	strict bool
@@ -55,12 +53,20 @@ type line struct {
 	// header is set only on a line that was made for one call.
 	header nats.Header
 
-	unanswered int    // calls
-	open       *batch // takes calls; nil if none waits
-	lastSize   int    // of the last batch
+	unanswered int   // calls
+	open       *wave // takes calls; nil if none waits
+	lastSize   int   // of the last wave
 	// Until cautiousUntil, a batch takes at most cautiousSize calls.
 	cautiousSize  int
 	cautiousUntil time.Time
+}
+
+// wave is the batches of a line that take calls, one for each door. They leave together: each alone would seem
+// idle and leave with a call or two, and requests that are sent at once share a write to the socket.
+type wave struct {
+	batches []*batch
+	size    int         // the calls that have joined
+	timer   *time.Timer // set if the wave lingers
 }
 
 // shape returns the shape of a request with a number of the line's calls.
@@ -82,7 +88,7 @@ func (l *line) sendsAlone() bool {
 	if l.open != nil {
 		return false
 	}
-	// If the last batch had several calls, their callers are likely to be back in a moment.
+	// If the last wave had several calls, their callers are likely to be back in a moment.
 	idle := l.unanswered == 0 && l.lastSize <= 1
 	return idle || l.room() == 1
 }
@@ -96,12 +102,37 @@ func (l *line) room() int {
 	return maxGathered
 }
 
-// close takes the open batch off the line. The caller must deliver it.
-func (l *line) close() {
-	if l.open.timer != nil {
-		l.open.timer.Stop()
+// batchFor returns the open batch that goes through a door, and opens one if there is none.
+func (l *line) batchFor(d *door) *batch {
+	for _, b := range l.open.batches {
+		if b.door == d {
+			return b
+		}
 	}
-	l.lastSize = l.open.len()
+	b := newBatch(d, l.room())
+	l.open.batches = append(l.open.batches, b)
+	return b
+}
+
+// detach takes a full batch out of the open wave. The caller must deliver it.
+func (l *line) detach(b *batch) {
+	w := l.open
+	w.batches = slices.DeleteFunc(w.batches, func(other *batch) bool { return other == b })
+	l.unanswered += b.len()
+	if len(w.batches) == 0 {
+		l.close()
+	}
+}
+
+// close takes the open wave off the line. The caller must deliver its batches.
+func (l *line) close() {
+	w := l.open
+	if w.timer != nil {
+		w.timer.Stop()
+	}
+	for _, b := range w.batches {
+		l.unanswered += b.len()
+	}
+	l.lastSize = w.size
 	l.open = nil
-	l.unanswered += l.lastSize
 }
