@@ -23,14 +23,19 @@ func TestADownloadThatIsNotWholeNeverLooksSo(t *testing.T) {
 		ending     string
 		brokenOff  bool
 	}{
-		"whole":                 {faultAfter: "none", status: 200, ending: ",2\n"},
-		"incomplete at once":    {status: 503, ending: "incomplete: b is silent; add partial=true to get what there is\"}}\n"},
-		"incomplete later":      {faultAfter: "a", status: 200, ending: "what there is\",,,\n", brokenOff: true},
-		"partial":               {query: "partial=true", status: 200, ending: ",2\nINCOMPLETE,,\"b is silent\",,,\n"},
-		"partial, and it fails": {query: "partial=true", faultAfter: "a", fails: true, status: 200, ending: "gone\",,,\n", brokenOff: true},
-		"HTTP/1.0":              {proto: "1.0", faultAfter: "none", status: 400, ending: "proxy_http_version 1.1\"}}\n"},
+		"whole":                                {faultAfter: "none", status: 200, ending: ",2\n"},
+		"incomplete at once":                   {status: 503, ending: "incomplete: b is silent; add partial=true to get what there is\"}}\n"},
+		"incomplete after a page without rows": {query: "after=busy", status: 503, ending: "what there is\"}}\n"},
+		"incomplete later":                     {faultAfter: "a", status: 200, ending: "what there is\",,,\n", brokenOff: true},
+		"partial":                              {query: "partial=true", status: 200, ending: ",2\nINCOMPLETE,,\"b is silent\",,,\n"},
+		"partial, and it fails":                {query: "partial=true", faultAfter: "a", fails: true, status: 200, ending: "gone\",,,\n", brokenOff: true},
+		"HTTP/1.0":                             {proto: "1.0", faultAfter: "none", status: 400, ending: "proxy_http_version 1.1\"}}\n"},
 	} {
 		source := func(_ context.Context, q admin.UsageQuery) (admin.Usage, error) {
+			if q.After == "busy" {
+				return admin.Usage{Next: "first"}, nil
+			}
+			q.After = strings.TrimPrefix(q.After, "first")
 			page := admin.Usage{Usage: []admin.Used{{Key: "a", Used: 1}}, Next: "a"}
 			if q.After == "a" {
 				page = admin.Usage{Usage: []admin.Used{{Key: "b", Used: 2}}}

@@ -66,6 +66,9 @@ func (d *download) send(page admin.Usage) error {
 	if page.Incomplete && !d.partial {
 		return errors.New("the usage is incomplete: " + strings.Join(page.Warnings, "; ") + "; add partial=true to get what there is")
 	}
+	if len(page.Usage) == 0 && page.Next != "" {
+		return nil // busy nodes send such a page, and until there is a row the status can still tell of a fault
+	}
 	if !d.begun {
 		d.begun = true
 		d.w.Header().Set("Content-Type", "text/csv; charset=utf-8")
