@@ -58,7 +58,6 @@ func (n *Node) openConsole() {
 		Members:       n.liveMembers,
 		AnyLacksPlans: n.anyLacksPlans,
 		RanSince:      e.ranSince,
-		Doubts:        func() bool { return e.views.Doubts(e.clock.now()) },
 		MaxPayload:    n.port.MaxPayload,
 		Now:           e.clock.now,
 		OwnerTimeout:  e.roster.OwnerTimeout,

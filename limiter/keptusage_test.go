@@ -258,6 +258,28 @@ func TestACrashIsReportedForItsPeriodByEveryLaterNode(t *testing.T) {
 	b.wantWarning(yesterday, "crashed")
 }
 
+func TestACrashIsReportedThoughItsOnlyWitnessLeavesAtOnce(t *testing.T) {
+	t.Parallel()
+	b := newBilling(t, 2, limiter.Config{})
+	b.bill(2)
+	b.Node(0).Kill()
+	b.RunUntil(b.add().Ready, time.Minute)
+	b.stop(b.Node(1))
+	b.Run(time.Second)
+	b.wantWarning(today, "crashed")
+}
+
+func TestALimitThatStopsBeingStrictSaysWhatItLacks(t *testing.T) {
+	t.Parallel()
+	strict := billedDaily
+	strict.Consistency = limiter.Strict
+	b := newBilling(t, 1, limiter.Config{}, strict)
+	b.Node(0).Engine().SetRules(mustRules(t, billedDaily))
+	b.wantWarning(today, "was strict until")
+	b.passMidnight()
+	b.wantWarning(today, "")
+}
+
 func TestASplitIsReportedUntilItHeals(t *testing.T) {
 	t.Parallel()
 	for _, replicas := range []int{0, 1} {

@@ -15,7 +15,7 @@ func (e *Engine) Snapshot(w io.Writer) error {
 	e.mu.Lock()
 	// After a goodbye it bears that time, so the peers that heard the goodbye know that they lack nothing.
 	taken := cmp.Or(e.presence.LeftAt(), e.clock.now())
-	end := frame.Chunk{Sound: e.placer.Sound(), Losses: e.witness.ToStore(e.presence.LeftAt() != 0, taken)}
+	end := frame.Chunk{Sound: e.placer.Sound(), Losses: e.witness.ForFile(e.presence.LeftAt() != 0, taken)}
 	for p := range e.roster.Members {
 		end.Heard = append(end.Heard, frame.NodeTime{Node: p.ID, Time: e.puller.LastCounts(p)})
 	}

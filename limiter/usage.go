@@ -40,7 +40,7 @@ func (e *Engine) Usage(q admin.UsageQuery) (admin.Usage, error) {
 			return admin.Usage{}, err
 		}
 		if !answer.Busy {
-			page.Add([]usage.Reply{{ID: e.ID(), Label: e.ID(), Answer: answer}}, e.clock.now())
+			page.Add([]usage.Reply{{Label: e.ID(), Answer: answer}}, e.clock.now())
 		}
 	}
 	return page.Result(), nil
@@ -53,10 +53,21 @@ func (e *Engine) deskConfig() usage.Config {
 		Table:  e.table,
 		Scopes: &e.scopes,
 		Now:    e.clock.now,
-		Doubts: func() usage.Doubts {
-			return usage.Doubts{Losses: e.keeper.All(e.clock.now()), LacksReplicas: loss.LacksReplicas(e.views.Load())}
-		},
+		Doubts: e.doubts,
 	}
+}
+
+// doubts returns what this node knows of usage that may have been lost.
+func (e *Engine) doubts() usage.Doubts {
+	// Under the lock, a node that has vanished is either still a member or in the ledger.
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	v := e.views.Load()
+	d := usage.Doubts{Losses: e.keeper.All(e.clock.now()), LacksReplicas: loss.LacksReplicas(v)}
+	for _, id := range v.Members {
+		d.Members = append(d.Members, id.String())
+	}
+	return d
 }
 
 // ranSince asks the roster, which the engine's lock guards, from an operator's goroutine.
@@ -83,16 +94,19 @@ func (e *Engine) newWitness() *loss.Witness {
 
 // lossesToSend returns those for a heartbeat to a peer, or to all if p is nil.
 func (e *Engine) lossesToSend(p *roster.Peer) []frame.Loss {
-	goodbye := e.presence.State() == membership.Left
+	room := e.links.Limit() / 4
+	if e.presence.State() != membership.Left {
+		return e.witness.ForBeat(p == nil, room, e.now)
+	}
 	switch {
-	case !goodbye || len(e.views.Load().Owners) == 0:
+	case len(e.views.Load().Owners) == 0:
 		// If no node stays, the counts live on in the state files or not at all.
 	case e.placer.Unconfirmed():
 		e.witness.LeavesEarly(0, e.now)
 	case e.gossip.Unsent():
 		e.witness.LeavesEarly(e.now-leaveLimit, e.now)
 	}
-	return e.witness.ToSend(p == nil && !goodbye, e.links.Limit()/4, e.now)
+	return e.witness.ForGoodbye(room, e.now)
 }
 
 // adoption is a pass over the table, after a limit has started to keep usage.

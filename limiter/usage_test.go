@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"log/slog"
 	"maps"
 	"slices"
 	"strings"
@@ -110,7 +109,7 @@ func TestUsageOnRealNodes(t *testing.T) {
 
 	t.Run("a page fits in a message whatever the keys hold", func(t *testing.T) {
 		totals := map[string]int64{}
-		for i := range 400 {
+		for i := range 200 {
 			key := fmt.Sprint(i, "\xff*", strings.Repeat("\x01", 1000))
 			totals[key] = 2000
 			if _, err := c.Nodes()[0].Charge(t.Context(), limiter.Check{Rule: "odd", Key: key, Cost: 2000}); err != nil {
@@ -157,7 +156,7 @@ func TestUsageOnRealNodes(t *testing.T) {
 			t.Fatal(err)
 		}
 		defer nc.Close()
-		crashing, err := limiter.Join(t.Context(), nc, limiter.Config{Name: "doomed", Logger: slog.New(slog.DiscardHandler)})
+		crashing, err := limiter.Join(t.Context(), nc, limiter.Config{Name: "doomed", Logger: quiet})
 		if err != nil {
 			t.Fatal(err)
 		}

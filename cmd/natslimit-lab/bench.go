@@ -31,7 +31,7 @@ func newBench() *cobra.Command {
 	flags.StringSliceVar(&names, "scenario", nil, "`NAMES` of the scenarios to run (default all)")
 	flags.DurationVar(&opts.Duration, "duration", 2*time.Second, "length of a run")
 	flags.IntVar(&opts.Repeats, "repeats", 5, "runs of each system")
-	flags.IntVar(&opts.Keys, "keys", 1_000_000, "size of the large store in the keys and replicas scenarios")
+	flags.IntVar(&opts.Keys, "keys", 1_000_000, "size of the large store in the keys, usage and replicas scenarios")
 	flags.IntVar(&opts.Replicas, "replicas", 3, "nodes that keep a copy of each key in the replicas scenario, and in further rows of growth and simulated")
 	flags.IntSliceVar(&opts.Nodes, "nodes", []int{3, 12, 25}, "cluster `SIZES` of the growth scenario")
 	flags.IntSliceVar(&opts.Simulated, "simulated-nodes", []int{3, 25, 100}, "cluster `SIZES` of the simulated scenario")

@@ -26,6 +26,7 @@ const (
 	ReplicasLost                  // some keys went with all their replicas
 	StateLost                     // a node started without the counts that it should have had
 	NotKept                       // the limit Subject has kept usage only since Until
+	LeftStrict                    // the limit Subject counted on JetStream until Until, and no longer does
 )
 
 // LossBytes is the most bytes that a Loss takes in a frame.

@@ -24,7 +24,7 @@ type Options struct {
 	// Duration is the length of a run, and Repeats the number of runs of each system.
 	Duration time.Duration
 	Repeats  int
-	// Keys is the size of the large store in the keys and replicas scenarios.
+	// Keys is the size of the large store in the keys, usage and replicas scenarios.
 	Keys int
 	// Replicas is the setting of the replicas scenario, and of further rows in growth and simulated.
 	Replicas int
@@ -57,6 +57,7 @@ func Scenarios() []Scenario {
 	}
 	return append(all,
 		Scenario{"keys", "A large store: memory, p99, and latency during sync, snapshot and expiry", (*session).manyKeys},
+		Scenario{"usage", "A large store: an export of its usage and a search of its keys, beside checks", (*session).usage},
 		Scenario{"gossip", "Bytes of gossip for each changed key", (*session).gossip},
 		Scenario{"replicas", "Keys divided among twelve nodes: memory, a join, and a crash", (*session).replicas},
 		Scenario{"growth", "Cost of a decision as the cluster grows", (*session).growth},

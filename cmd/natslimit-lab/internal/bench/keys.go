@@ -154,11 +154,16 @@ func (s *session) watch(ctx context.Context, c *cluster, name string, event func
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
+	s.addPauses(name, got)
+	return nil
+}
+
+// addPauses reports what the probe saw during an event.
+func (s *session) addPauses(name string, got *sample) {
 	worst := span(micros(got.quantile(1)))
 	s.say("  %s: worst latency %s", name, worst)
 	s.add(pauseTable, name, fmt.Sprintf("%.1f s", got.elapsed.Seconds()), whole(got.rate()),
 		span(micros(got.quantile(0.5))), span(micros(got.quantile(0.99))), worst)
-	return nil
 }
 
 func (s *session) watchRest(ctx context.Context, c *cluster) error {

@@ -32,6 +32,8 @@ type workload struct {
 	pause time.Duration
 	// fields is more JSON for each check, from its comma on.
 	fields string
+	// rule, if set, stands in place of the limit and the window.
+	rule string
 	// spent says that denials are the work, and are counted in the place of admissions.
 	spent bool
 	// mayDeny says that both admissions and denials are the work.
@@ -57,13 +59,16 @@ func (b bodies) at(i int) []byte { return b.data[i*b.size:][:b.size] }
 func (w workload) requests() int { return w.keys / w.batch }
 
 func (w workload) encode() bodies {
-	window := fmt.Sprintf("%dms", w.window.Milliseconds())
+	terms := fmt.Sprintf(`"limit":%d,"window":"%dms"`, w.limit, w.window.Milliseconds())
+	if w.rule != "" {
+		terms = fmt.Sprintf(`"rule":%q`, w.rule)
+	}
 	var data []byte
 	for i := range w.requests() * w.batch {
 		if w.batch > 1 && i%w.batch == 0 {
 			data = append(data, '[')
 		}
-		data = fmt.Appendf(data, `{"key":"%s","limit":%d,"window":"%s"%s}`, key(w.first+i), w.limit, window, w.fields)
+		data = fmt.Appendf(data, `{"key":"%s",%s%s}`, key(w.first+i), terms, w.fields)
 		if (i+1)%w.batch != 0 {
 			data = append(data, ',')
 		} else if w.batch > 1 {

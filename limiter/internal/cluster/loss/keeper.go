@@ -51,6 +51,7 @@ func (k *Keeper) Follow(rules *policy.Rules) {
 			id := limitID{rule, limits[i].Name}
 			if at, kept := before[id]; kept {
 				since[id] = at
+				k.noteMove(&terms, now)
 				continue
 			}
 			since[id] = now
@@ -66,6 +67,14 @@ func (k *Keeper) Follow(rules *policy.Rules) {
 		k.gained.Store(true)
 	}
 	k.rules = rules
+}
+
+// noteMove enters the loss of a limit's usage on JetStream, if it was strict and its new terms are not.
+func (k *Keeper) noteMove(terms *policy.Terms, now int64) {
+	wasStrict := k.rules.Limit(terms.Scope.Rule, terms.Scope.LimitName).Counted().Strict
+	if wasStrict && !terms.Strict {
+		k.Add(now, frame.Loss{Cause: frame.LeftStrict, Subject: SubjectOf(terms.Scope), Until: now})
+	}
 }
 
 // KeepsAny reports whether any limit keeps usage.

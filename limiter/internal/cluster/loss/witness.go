@@ -53,12 +53,17 @@ func (w *Witness) Departed(p *roster.Peer, now int64) {
 		// If it left anything unsent, its goodbye has said so, and this does not mend that.
 		w.Keeper.Add(now, mended(p.ID, p.Data.BeatSent, now))
 	default:
-		from := p.Met()
-		if have := w.Have(p); have != 0 {
-			from = have - p.Skew()
-		}
-		w.Keeper.Add(now, vanished(p.ID, p.Data.BeatSent, from, p.Heard()+unseenLife))
+		w.Keeper.Add(now, w.lossOf(p))
 	}
+}
+
+// lossOf returns what is lost if a peer is never heard again.
+func (w *Witness) lossOf(p *roster.Peer) frame.Loss {
+	from := p.Met()
+	if have := w.Have(p); have != 0 {
+		from = have - p.Skew()
+	}
+	return vanished(p.ID, p.Data.BeatSent, from, p.Heard()+unseenLife)
 }
 
 func vanished(node membership.ID, seen, from, until int64) frame.Loss {
@@ -137,13 +142,12 @@ func (w *Witness) reviewReplicas(now int64) {
 	}
 }
 
-// ToSend returns the losses for a heartbeat with some bytes of room. routine is set for one to all that is no
-// goodbye.
-func (w *Witness) ToSend(routine bool, room int, now int64) []frame.Loss {
+// ForBeat returns the losses for a heartbeat with some bytes of room, which is to all or to one peer.
+func (w *Witness) ForBeat(toAll bool, room int, now int64) []frame.Loss {
 	if !w.Keeper.KeepsAny() {
 		return nil
 	}
-	if routine {
+	if toAll {
 		isNews := now-w.Keeper.lastChange() < newsTime
 		if !isNews && now < w.remindAt {
 			return nil
@@ -153,9 +157,28 @@ func (w *Witness) ToSend(routine bool, room int, now int64) []frame.Loss {
 	return shrink(w.Keeper.All(now), room/frame.LossBytes)
 }
 
-// ToStore returns the losses for a state file that is taken at a time. final says that the node has said goodbye.
+// ForGoodbye is ForBeat for the last heartbeat. It adds the members that have been silent since another joined. One
+// may have crashed, and the other would never know of it. Any that is alive mends this with its next heartbeat.
+func (w *Witness) ForGoodbye(room int, now int64) []frame.Loss {
+	if !w.Keeper.KeepsAny() {
+		return nil
+	}
+	var lastJoin int64
+	for p := range w.Roster.Members {
+		lastJoin = max(lastJoin, p.Met())
+	}
+	losses := w.Keeper.All(now)
+	for p := range w.Roster.Members {
+		if p.State != membership.Joining && p.Heard() < lastJoin && len(losses) < room/frame.LossBytes {
+			losses, _ = add(losses, w.lossOf(p))
+		}
+	}
+	return shrink(losses, room/frame.LossBytes)
+}
+
+// ForFile returns the losses for a state file that is taken at a time. final says that the node has said goodbye.
 // Any other file will be restored only after a crash, and so reports the loss of what came after it.
-func (w *Witness) ToStore(final bool, taken int64) []frame.Loss {
+func (w *Witness) ForFile(final bool, taken int64) []frame.Loss {
 	if !w.Keeper.KeepsAny() {
 		return nil
 	}

@@ -69,8 +69,6 @@ type Config struct {
 	Members func() (live []Member, missing int)
 	// AnyLacksPlans reports whether a member is of a release that knows no plans and no named limits.
 	AnyLacksPlans func() bool
-	// Doubts reports whether other nodes may be deciding out of this one's sight.
-	Doubts func() bool
 	// MaxPayload returns the most bytes of a reply on NATS.
 	MaxPayload func() int
 	// RanSince is that of the node's roster, which a merge of counters needs.

@@ -38,8 +38,7 @@ func (c *Console) Usage(ctx context.Context, query admin.UsageQuery) (admin.Usag
 		if r.members[0].State == left {
 			return admin.Usage{}, refuse(unavailable, "the node has stopped; ask another, with the same after")
 		}
-		// A passing trouble that lasts for most of the page's time is reported. One that lets nothing be read is not,
-		// since the page then holds nothing of this round.
+		// A trouble that may pass is reported only if it lasts. A void round never is, since the page takes nothing of it.
 		mayPass := r.unsettled && time.Since(began) < pageTime/2
 		if r.void || mayPass {
 			time.Sleep(askAgainIn)
@@ -94,11 +93,27 @@ func (c *Console) askUsage(ctx context.Context, page *usage.Page) round {
 	r.void = r.void || c.anyDeparted(members)
 	if vanished > 0 {
 		r.warnings = append(r.warnings, fmt.Sprintf("nodes that vanished without a goodbye could not be asked: %d", vanished))
-	} else if c.Doubts() {
-		r.warnings = append(r.warnings, "this node may be out of touch with a part of the cluster")
-		r.unsettled = true
 	}
+	r.noteStrangers()
 	return r
+}
+
+// noteStrangers warns of the nodes that a reply names as members, and this node does not. One may be about to be met
+// or removed. But it may also be out of this node's reach, or have crashed just before this node started.
+func (r *round) noteStrangers() {
+	known := map[string]bool{}
+	for _, m := range r.members {
+		known[m.ID] = true
+	}
+	for _, reply := range r.replies {
+		for _, member := range reply.Members {
+			if !known[member] {
+				known[member] = true
+				r.warnings = append(r.warnings, "node "+member+" is out of this node's reach, and could not be asked")
+				r.unsettled = true
+			}
+		}
+	}
 }
 
 // take notes a member's answer, or nil for none, to a question that was open for some time.
@@ -115,7 +130,7 @@ func (r *round) take(m Member, a *answer, open time.Duration) {
 		// It may have dropped a counter that its new replica had not yet got when that answered.
 		r.void = true
 	default:
-		r.replies = append(r.replies, usage.Reply{ID: m.ID, Label: m.label(), Answer: a.Usage})
+		r.replies = append(r.replies, usage.Reply{Label: m.label(), Answer: a.Usage})
 	}
 }
 

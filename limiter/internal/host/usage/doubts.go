@@ -19,6 +19,8 @@ type Doubts struct {
 	Losses []frame.Loss `json:",omitempty"`
 	// LacksReplicas is set while the node has keys whose former replicas have all gone, and may yet come back.
 	LacksReplicas bool `json:",omitempty"`
+	// Members has the ids of the nodes that it takes for live.
+	Members []string `json:",omitempty"`
 }
 
 // span is a stretch of time, which includes its start and not its end.
@@ -55,9 +57,9 @@ func (p *Page) weighDoubts(replies []Reply, now int64) {
 
 	warned := 0
 	for _, l := range ledger.All(now) {
-		// A node that has answered has not vanished, whatever its peers still think.
-		answered := func(reply Reply) bool { return reply.ID == membership.ID(l.Subject).String() }
-		if l.Mended || (l.Cause == frame.Vanished && slices.ContainsFunc(replies, answered)) {
+		// A node that is some node's member has answered, or has a warning of its own.
+		isMember := func(reply Reply) bool { return slices.Contains(reply.Members, membership.ID(l.Subject).String()) }
+		if l.Mended || (l.Cause == frame.Vanished && slices.ContainsFunc(replies, isMember)) {
 			continue
 		}
 		concerned := func(limit *meter.Scope) bool { return p.concerns(l, limit, otherPeriods) }
@@ -86,8 +88,8 @@ func (s *selection) isOutdated(otherPeriods bool, now int64) bool {
 
 // concerns reports whether a loss may have taken usage that is asked for under a limit.
 func (s *selection) concerns(l frame.Loss, limit *meter.Scope, otherPeriods bool) bool {
-	ofOneLimit := l.Subject != 0 && (l.Cause == frame.Evicted || l.Cause == frame.NotKept)
-	if ofOneLimit && l.Subject != loss.SubjectOf(limit) {
+	namesLimit := l.Cause == frame.Evicted || l.Cause == frame.NotKept || l.Cause == frame.LeftStrict
+	if namesLimit && l.Subject != 0 && l.Subject != loss.SubjectOf(limit) {
 		return false
 	}
 	asked := s.spanOf(limit, otherPeriods)
@@ -124,6 +126,8 @@ func describe(l frame.Loss) string {
 		return fmt.Sprintf("at %s a node started with a damaged state file or none, and no peer gave it the counts, so totals may be short or missing", until)
 	case frame.NotKept:
 		return fmt.Sprintf("keep_usage was turned on at %s, and periods that had ended by then were not kept", until)
+	case frame.LeftStrict:
+		return fmt.Sprintf("the limit was strict until %s, and totals lack what it counted until then", until)
 	}
 	return fmt.Sprintf("a node of a later release reports that usage from %s to %s may have been lost", from, until)
 }

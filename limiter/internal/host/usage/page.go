@@ -39,7 +39,7 @@ type Page struct {
 
 // Reply is one node's answer. Label names the node for an operator.
 type Reply struct {
-	ID, Label string
+	Label string
 	*Answer
 }
 
