@@ -89,7 +89,8 @@ func (a *account) plan(rules *override.Rules, index int) (plan string, certain b
 	for _, candidate := range append([]string{""}, plans...) {
 		switch fitting := a.fitting(rules.ExplainEach(a.rule, a.key, candidate)); {
 		case fitting > best:
-			plan, best, certain = candidate, fitting, true
+			plan, certain = candidate, true
+			best = fitting
 		case fitting == best:
 			certain = false
 		}

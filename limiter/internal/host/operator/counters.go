@@ -68,7 +68,8 @@ func (c *Console) ownCounters(ctx context.Context, q *question) *answer {
 // a list of n counters.
 func (c *Console) otherLimits(fullest []table.Selected, n int, rest func(), now int64) []table.Selected {
 	rules := c.Rules()
-	wanted, keys, listed := map[ruleKey]bool{}, map[string]bool{}, 0
+	wanted, keys := map[ruleKey]bool{}, map[string]bool{}
+	listed := 0
 	known := map[table.Identity]bool{}
 	for _, counter := range fullest {
 		known[table.Identity{Scope: counter.Scope.Name(), Key: counter.Key}] = true
