@@ -309,7 +309,12 @@ func TestGroupsAreSentAloneForAWhileAfterANodeHasRefusedThemTogether(t *testing.
 func TestStrictTicketsTravelApart(t *testing.T) {
 	t.Parallel()
 	nc := apitest.Connect(t, apitest.Server(t, &server.Options{JetStream: true, StoreDir: t.TempDir()}))
-	node := apitest.Join(t, nc, limiter.Config{})
+	ending := func(name string, last limiter.Consistency) limiter.Rule {
+		return limiter.Rule{Name: name, Limits: []limiter.Limit{
+			{Name: "first", Limit: 5, Window: time.Minute}, {Name: "last", Limit: 5, Window: time.Hour, Consistency: last},
+		}}
+	}
+	node := apitest.Join(t, nc, limiter.Config{}, ending("plain", ""), ending("strict", limiter.Strict))
 	lineFor := func(check limiter.Check) lineName {
 		result, err := node.Reserve(t.Context(), check)
 		if err != nil || result.Ticket == "" {
@@ -323,6 +328,9 @@ func TestStrictTicketsTravelApart(t *testing.T) {
 	}
 	if strict := lineFor(limiter.Check{Key: "a", Limit: 5, Window: time.Hour, Consistency: limiter.Strict}); strict == plain {
 		t.Errorf("a strict ticket takes the line %+v of plain ones", strict)
+	}
+	if strict := lineFor(limiter.Check{Key: "a", Rule: "strict"}); strict == lineFor(limiter.Check{Key: "a", Rule: "plain"}) {
+		t.Errorf("a ticket with a strict limit among several takes the line %+v of those with none", strict)
 	}
 }
 

@@ -32,6 +32,7 @@ func (r *Request) ReplyBytes() int {
 // MostReplyBytes bounds the reply to checks in a request of any shape, but for the messages of errors. It
 // is for a sender, who must reckon with any rule having several limits.
 func MostReplyBytes(op limiter.Op, checks []limiter.Check) int {
+	const nameBytes = 80 // what its name adds to the result of a limit
 	r := Request{Op: op, Checks: checks}
 	if op == limiter.OpReserveAll {
 		r.Op = limiter.OpReserve
@@ -39,7 +40,7 @@ func MostReplyBytes(op limiter.Op, checks []limiter.Check) int {
 	size := r.ReplyBytes()
 	for i := range checks {
 		if checks[i].Rule != "" || checks[i].Ticket != "" {
-			size += limiter.MaxLimits * MaxResultBytes
+			size += limiter.MaxLimits * (MaxResultBytes + nameBytes)
 		}
 	}
 	if op != limiter.OpAllow {

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 	"math"
+	"slices"
 
 	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/count/policy"
@@ -49,6 +50,9 @@ const (
 const (
 	strictBit     = 1 << 7
 	perRequestBit = 1 << 5
+	// laterStrictBit is set in the first part if a later one is strict. Only a client looks at it. It keeps the
+	// settles of such tickets, which are slow, apart from others by their first two characters.
+	laterStrictBit = 1 << 4
 )
 
 var encoding = base64.RawURLEncoding.Strict()
@@ -63,6 +67,9 @@ func (t *Token) String() string {
 	} else {
 		data = append(data, manyParts)
 		data = t.Parts[0].appendNamed(data)
+		if slices.ContainsFunc(t.Parts[1:], func(p Part) bool { return p.Strict }) {
+			data[1] |= laterStrictBit
+		}
 		data = appendText(data, t.Key)
 		data = appendText(data, t.Plan)
 		for i := 1; i < len(t.Parts); i++ {
