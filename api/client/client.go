@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -185,7 +186,8 @@ func (c *Client) ask(ctx context.Context, op limiter.Op, check *limiter.Check) (
 
 // askAll makes an all-or-none call, with the fallback. It may share a request.
 func (c *Client) askAll(ctx context.Context, op limiter.Op, checks []limiter.Check) (limiter.AllResult, error) {
-	out := make([]limiter.Outcome, len(checks))
+	const usual = 4 // the outcomes of so many checks stay on the stack
+	out := slices.Grow(make([]limiter.Outcome, 0, usual), len(checks))[:len(checks)]
 	err := c.gatherer.decide(ctx, op, c.header(ctx), checks, out)
 	if err := c.conclude(op, out, err); err != nil {
 		return limiter.AllResult{}, err

@@ -258,6 +258,7 @@ func (g *gatherer) noteAnswers(l *line, calls int) {
 }
 
 func (g *gatherer) deliver(l *line, b *batch) {
+	growStack()
 	defer b.release()
 	b.makeRoom()
 	g.answer(l, b.calls, b.len())

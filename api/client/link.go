@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -45,6 +46,7 @@ func use[T any](ctx context.Context, l *link, call func(*nats.Conn) (T, error)) 
 	}
 	done := make(chan struct{})
 	go func() {
+		growStack()
 		state.result, state.err = call(l.nc)
 		if callerLeft := state.left.Swap(true); callerLeft {
 			l.stranded.Add(-1)
@@ -60,6 +62,15 @@ func use[T any](ctx context.Context, l *link, call func(*nats.Conn) (T, error)) 
 		}
 	}
 	return state.result, state.err
+}
+
+// growStack gives a new goroutine at once the stack that a request needs. The runtime would otherwise
+// grow it in steps, deep inside the request, and copy every frame each time.
+//
+//go:noinline
+func growStack() {
+	var room [4 << 10]byte
+	runtime.KeepAlive(&room)
 }
 
 // isFree reports whether the connection's lock can be had within a time.

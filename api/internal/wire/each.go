@@ -35,6 +35,7 @@ func (r *Request) readEach(s scanner, array value) *limiter.Error {
 		default:
 			clear(r.Checks[from:])
 			r.Checks = r.Checks[:from]
+			clear(r.inAll[:]) // they may stand for the checks that have just been dropped
 			r.Faults = append(r.Faults, Fault{Index: int(i), Err: err})
 		}
 		if r.Len() > limiter.MaxBatch {

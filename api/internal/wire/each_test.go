@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"reflect"
 	"slices"
 	"strings"
@@ -124,6 +125,21 @@ func FuzzEachPartIsAnsweredAsIfItCameAlone(f *testing.F) {
 	})
 }
 
+func TestAGroupReadsTheSameWhateverPrecedesIt(t *testing.T) {
+	checksOf := func(parts ...string) []limiter.Check {
+		r, _, _ := answer(limiter.OpAllow, []byte(each(parts...)))
+		return r.Checks
+	}
+	for _, first := range someParts {
+		for _, second := range someParts {
+			want := slices.Concat(checksOf(first), checksOf(second), checksOf(first))
+			if got := checksOf(first, second, first); !slices.Equal(got, want) {
+				t.Errorf("%.60s and %.60s are read as %+v", first, second, got)
+			}
+		}
+	}
+}
+
 func TestGroupsComeBackWithTheirOwnOutcomes(t *testing.T) {
 	checks := []limiter.Check{
 		{Key: "a", Rule: "r"}, {Key: "a", Rule: "s", Cost: 1},
@@ -165,4 +181,32 @@ func FuzzOnlyAWholeReplyToGroupsIsTaken(f *testing.F) {
 			t.Errorf("took a reply with %d elements", elements)
 		}
 	})
+}
+
+func BenchmarkGroups(b *testing.B) {
+	var checks []limiter.Check
+	var sizes []int
+	for i := range 20 {
+		for _, window := range []time.Duration{time.Second, time.Minute, time.Hour} {
+			checks = append(checks, limiter.Check{Key: fmt.Sprint("user:", i), Limit: 1000, Window: window})
+		}
+		sizes = append(sizes, 3)
+	}
+	request := AppendGroups(nil, checks, sizes)
+	r, reply, _ := answer(limiter.OpAllow, request)
+	out := outcomesOf(checks)
+	buffer := make([]byte, 0, len(reply))
+	for name, step := range map[string]func(){
+		"WriteRequest": func() { AppendGroups(buffer, checks, sizes) },
+		"ReadRequest":  func() { _ = r.Decode(request) },
+		"WriteReply":   func() { r.AppendReply(buffer, out) },
+		"ReadReply":    func() { _ = DecodeGroups(reply, sizes, out) },
+	} {
+		b.Run(name, func(b *testing.B) {
+			b.ReportAllocs()
+			for b.Loop() {
+				step()
+			}
+		})
+	}
 }

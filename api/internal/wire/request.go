@@ -47,6 +47,8 @@ type Request struct {
 
 	scanners scanners
 	last     lastWindow
+	// inAll has a pattern for each of the first places of an all-or-none request, for the next such request in each.
+	inAll [4]pattern
 	// beside takes the fields that wrongly stand next to "all" or "each", so that they overwrite no check.
 	beside limiter.Check
 	// atKey is the input that was left just before the last key's value, and afterKey just after it.
@@ -128,22 +130,37 @@ func (r *Request) readBatch(s scanner, array value) *limiter.Error {
 		if i == limiter.MaxBatch {
 			return errBatchTooLarge()
 		}
-		start := s.rest()
-		if key, ok := last.match(s, start); ok {
-			r.Checks = append(r.Checks, r.Checks[len(r.Checks)-1])
-			r.Checks[len(r.Checks)-1].Key = key
-		} else if err := r.readCheck(s, s.value(), 0); err != nil {
+		if err := r.readLike(s, &last); err != nil {
 			r.Faults = append(r.Faults, Fault{Index: int(i), Err: err})
-		} else if end := s.rest(); !r.onTickets() {
-			last = pattern{head: start[:len(start)-len(r.atKey)], tail: r.afterKey[:len(r.afterKey)-len(end)]}
 		}
 	}
 	return nil
 }
 
-// pattern is the bytes of a good check before and after its key. Most checks of a batch differ from
-// the last only in their key, and then need not be read field by field.
-type pattern struct{ head, tail string }
+// readLike is readCheck for an element that is likely to follow a pattern. If it does not, it sets the pattern.
+func (r *Request) readLike(s scanner, p *pattern) *limiter.Error {
+	start := s.rest()
+	if key, ok := p.match(s, start); ok {
+		r.Checks = append(r.Checks, r.Checks[p.index])
+		r.Checks[len(r.Checks)-1].Key = key
+		return nil
+	}
+	err := r.readCheck(s, s.value(), 0)
+	if err == nil && !r.onTickets() {
+		p.index = len(r.Checks) - 1
+		p.head = start[:len(start)-len(r.atKey)]
+		p.tail = r.afterKey[:len(r.afterKey)-len(s.rest())]
+	}
+	return err
+}
+
+// pattern is the bytes of a good check before and after its key. Most checks of a request differ from
+// an earlier one only in their key, and then need not be read field by field.
+type pattern struct {
+	head, tail string
+	// index is where that check is in Checks.
+	index int
+}
 
 // match reads a check that follows the pattern and returns its key, or reads nothing.
 func (p *pattern) match(s scanner, rest string) (key string, ok bool) {
@@ -231,7 +248,7 @@ func (r *Request) readAll(s scanner, array value) *limiter.Error {
 		if i == limiter.MaxAll {
 			return errAllTooLarge()
 		}
-		if err := r.readCheck(s, s.value(), 0); err != nil && first == nil {
+		if err := r.readLike(s, &r.inAll[i%int64(len(r.inAll))]); err != nil && first == nil {
 			first = &limiter.Error{Code: err.Code, Message: fmt.Sprintf("all[%d]: %s", i, err.Message)}
 		}
 	}
