@@ -112,8 +112,7 @@ func (m *Meter) Save(l *Levels) {
 			other.Level = other.Level.Add(m.taken, m.takenAt)
 		case debt <= other.Burst:
 			// What a higher limit admits empties a lower one's bucket, but does not overdraw it.
-			other.Level.Used = other.Burst
-			other.Level.At = max(other.Level.At, m.takenAt)
+			other.Level = other.Level.emptied(other.Burst, m.takenAt)
 		}
 	}
 	m.taken = 0

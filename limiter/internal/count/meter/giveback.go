@@ -74,9 +74,19 @@ func (m *Meter) lapsed(c Spending) bool {
 	return c.Epoch < m.firstKept()
 }
 
-// fullSince reports whether a token bucket has been full at some time since a charge.
+// fullSince reports whether a token bucket has been full at some time since a charge. It must have been under every
+// limit: the level of a limit that has come since starts when it was made, and only looks as if it was full then.
 func (m *Meter) fullSince(c Spending) bool {
-	level := m.deepest().Level
+	for other := range m.levels.All {
+		refills := other.Level.Rate > 0
+		if refills && !other.Under(m.Limit, m.Burst) && !m.levelFullSince(other.Level, c) {
+			return false
+		}
+	}
+	return m.levelFullSince(m.Level, c) && m.levelFullSince(m.deepest().Level, c)
+}
+
+func (m *Meter) levelFullSince(level Level, c Spending) bool {
 	if level.Used > 0 && level.Debt(m.now) == 0 {
 		return true
 	}

@@ -97,6 +97,18 @@ func (l Level) carried(limit, burst, since int64) Level {
 	return next
 }
 
+// emptied returns the level of a bucket that is just empty at a time. It still counts from about when the bucket was
+// last full, or every open ticket would pass for one that the refill has made good.
+func (l Level) emptied(burst, when int64) Level {
+	next := Level{At: max(l.At, when), Rate: l.Rate, Period: l.Period}
+	if l.Rate > 0 && l.Debt(when) > 0 && when > l.At {
+		// Going back by whole units leaves no part of the next one refilled.
+		next.At -= ceilOf(l.refill(when)+1, l.Period, l.Rate)
+	}
+	next.Used = min(burst+next.refill(when), huge)
+	return next
+}
+
 // Until returns the time at which the debt has fallen to the given one.
 func (l Level) Until(debt int64) int64 {
 	if l.Used <= debt {
