@@ -24,7 +24,7 @@ func (r *Result) setSeveral(op Op, limits []decide.Claim) (described *decide.Cla
 	*r = results[best].Result
 	r.LimitName, r.Limits = results[best].Name, &results
 
-	r.Renewed = op == OpRenew
+	anyRenewed, allRenewed := false, true
 	for i := range results {
 		limit := &results[i]
 		r.Degraded = r.Degraded || limit.Degraded
@@ -36,8 +36,11 @@ func (r *Result) setSeveral(op Op, limits []decide.Claim) (described *decide.Cla
 		r.Cleared = max(r.Cleared, limit.Cleared)
 		// A reset may have freed the ticket's seat. The rest can still be settled, but its holder must be told.
 		r.Settled = r.Settled || limit.Settled
-		r.Renewed = r.Renewed && (limit.Renewed || limits[i].Ticket == 0)
+		anyRenewed = anyRenewed || limit.Renewed
+		// A shadow limit that would have denied the reservation has nothing to renew.
+		allRenewed = allRenewed && (limit.Renewed || limits[i].Ticket == 0 || limits[i].Shadow)
 	}
+	r.Renewed = anyRenewed && allRenewed
 	// Some limits may have been settled and others not. A repeat does the rest.
 	if r.Reason == Unavailable {
 		r.Settled = false

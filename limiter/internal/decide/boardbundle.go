@@ -174,6 +174,12 @@ func (b *Board) advanceSeveral(r *Request, now int64) (resolved bool) {
 		b.starting.push(lead, asking)
 		return false
 	}
+	// Shadow limits are charged all or none among themselves too, as they would be if they were enforced.
+	if r.shadowDenies() {
+		if undoing := b.spareShadows(r, now); undoing {
+			return false
+		}
+	}
 	if strict := r.undecidedStrict(); strict != nil {
 		r.open++
 		strict.Path = tally.Strict
@@ -183,6 +189,32 @@ func (b *Board) advanceSeveral(r *Request, now int64) (resolved bool) {
 	}
 	b.commit(r)
 	return true
+}
+
+func (r *Request) shadowDenies() bool {
+	for i := range r.Claims {
+		if c := &r.Claims[i]; c.Shadow && c.Decision.Denial != 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// spareShadows leaves a request's shadow limits uncharged. It reports whether it must undo a charge for that, as when
+// the limit that denies is a strict one.
+func (b *Board) spareShadows(r *Request, now int64) (undoing bool) {
+	for i := range r.Claims {
+		switch c := &r.Claims[i]; {
+		case !c.Shadow:
+		case !c.Decision.Made:
+			c.Decision = table.Decision{Made: true, Guessed: true}
+		case c.Decision.Charged && c.Held:
+			c.Deadline = now + b.ownerTimeout()
+			b.undo(c, now)
+			undoing = true
+		}
+	}
+	return undoing
 }
 
 // formBundle makes a bundle of a request's undecided claims that count in memory, and returns the part that leads.

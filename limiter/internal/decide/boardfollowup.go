@@ -197,7 +197,13 @@ func (b *Board) endFollowUp(c *Claim, now int64) {
 			d.Block(max(found.RetryAfter, found.ResetAfter))
 		}
 	case findWait:
+		wasUnjudged := d.Denial == 0 && c.request.several
 		adoptWait(d, &found)
+		// Another limit of the rule denied the check before this one was tried. It goes over this one all the same.
+		if wasUnjudged && b.mayBlock(c, now) {
+			c.stage = weighBlock
+			return
+		}
 	case lookPastOverride:
 		// The claim stays at this stage: it may need an excuse, and another timed override may come next.
 		if b.needsExcuse(c, &found) {
@@ -222,6 +228,7 @@ func adopt(d, found *table.Decision) {
 func adoptWait(d, found *table.Decision) {
 	switch {
 	case d.Denial == 0:
+		found.Spared = d.Spared
 		adopt(d, found)
 	case found.Denial == table.CostExceedsLimit:
 		d.Denial = found.Denial
