@@ -115,7 +115,7 @@ func (a *act) mostDebt(ledger []entry, l limit, at time.Time) int64 {
 	}
 	slices.SortStableFunc(ledger, func(a, b entry) int { return a.at.Compare(b.at) })
 	r, debt := k.rates(l, a.answered.Time), 0.0
-	if l != k.limitAt(a.sent.Time, a.sent.Time) {
+	if l != a.limitAt(a.sent.Time) {
 		r.changed = at // l is the limit that applies once an override has ended
 	}
 	var clock time.Time

@@ -1,6 +1,7 @@
 // Package model checks a cluster against the limiter that the manual describes.
 //
-// [Draw] makes a random [Schedule] of calls, changes and faults. [Run] plays it on a [Cluster], simulated
+// [Draw] makes a random [Schedule] of calls, changes and faults, and [DrawPlans] one whose rules have several
+// limits, plans, anchors and kept usage. [Run] plays it on a [Cluster], simulated
 // or real, and returns a [Record], whose Judge method checks every answer. [Shrink] cuts a failing
 // schedule down to the steps that matter.
 //
@@ -11,7 +12,8 @@
 //
 // The judge's code uses these words:
 //
-//   - A call is one request, and an act is one check of a call. An all-or-none call has two acts.
+//   - A call is one request, and an act is one check of a call under one limit. An all-or-none call has two checks.
+//   - A key is one counter: that of the schedule's one key under one limit and, for a calendar, one anchor.
 //   - An answer is doubtful if it is degraded, says unavailable, or never came. The judge checks no
 //     count in such an answer, and cannot be sure how often the call took effect.
 //   - A trouble lasts from a fault until the nodes must agree again.

@@ -26,7 +26,19 @@ func Draw(seed uint64) Schedule {
 	for range oneOf(d, 1, 1, 2, 3) {
 		s.Rules = append(s.Rules, d.rule())
 	}
-	events := [][]Action{nil, changes, faults, slices.Concat(changes, faults)}[seed%4]
+	s.Steps = d.steps(s, func(index int) aim { return aim{s.Rules[index], func(*Step) {}} })
+	return s
+}
+
+// aim is the limit that a step is drawn to suit, and what completes the step if it is a call or a change of limit.
+type aim struct {
+	rule     limiter.Rule
+	complete func(*Step)
+}
+
+// steps draws the steps of a schedule. aimAt takes the index of a rule.
+func (d dice) steps(s Schedule, aimAt func(int) aim) (steps []Step) {
+	events := [][]Action{nil, changes, faults, slices.Concat(changes, faults)}[s.Seed%4]
 	// Some faults show only where other things do not get in the way, so each schedule leaves some out.
 	if events != nil && d.oneIn(3) {
 		events = []Action{oneOf(d, events...), oneOf(d, events...), Heal}
@@ -36,27 +48,35 @@ func Draw(seed uint64) Schedule {
 	light := d.oneIn(4) // the costs are small, so the keys seldom reach their limits
 	for range 20 + d.IntN(50) {
 		index := d.IntN(len(s.Rules))
-		rule := s.Rules[index]
+		target := aimAt(index)
+		rule := target.rule
 		switch kind := d.IntN(100); {
 		case kind < 16:
-			s.Steps = append(s.Steps, d.pause(rule))
+			steps = append(steps, d.pause(rule))
 		case kind < 28 && events != nil:
-			s.Steps = append(s.Steps, d.event(oneOf(d, events...), index))
+			step := d.event(oneOf(d, events...), index)
+			if step.Do == Roll {
+				target.complete(&step)
+			}
+			steps = append(steps, step)
 			if d.oneIn(2) {
-				s.Steps = append(s.Steps, Step{Do: Pass, For: d.millis(1, 300, 2600, 5000, 5000, 25_000)})
+				steps = append(steps, Step{Do: Pass, For: d.millis(1, 300, 2600, 5000, 5000, 25_000)})
 			}
 		case kind >= 90 && relimits:
-			s.Steps = append(s.Steps, d.relimit(index, rule))
+			step := d.relimit(index, rule)
+			target.complete(&step)
+			steps = append(steps, step)
 		default:
 			step := d.call(index, rule, len(s.Rules))
 			if light && step.Cost > 0 {
 				step.Cost = 1 + step.Cost/20
 			}
 			step.Overlap = overlaps && d.oneIn(2)
-			s.Steps = append(s.Steps, step)
+			target.complete(&step)
+			steps = append(steps, step)
 		}
 	}
-	return s
+	return steps
 }
 
 type dice struct{ *rand.Rand }

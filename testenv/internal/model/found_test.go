@@ -120,9 +120,11 @@ var found = map[string]shrunk{
 	}},
 }
 
+func TestWhatTheSchedulesOnceFoundStaysMended(t *testing.T) { wantMended(t, found) }
+
 // Which node owns the key follows from the seed, so each failure is played with several.
-func TestWhatTheSchedulesOnceFoundStaysMended(t *testing.T) {
-	for name, f := range found {
+func wantMended(t *testing.T, failures map[string]shrunk) {
+	for name, f := range failures {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			for seed := range uint64(8) {

@@ -29,10 +29,14 @@ func (r *Record) Judge() []Finding {
 	var j judge
 	for _, c := range r.calls {
 		j.judgeCall(c)
+		if _, err := limiter.Combine(c.out); c.out == nil || err != nil {
+			continue
+		}
+		for i, acts := range c.checks {
+			j.judgeSummary(acts, c.out[i].Result)
+		}
 		for i, a := range c.acts {
-			if c.out != nil && c.out[i].Err == nil {
-				j.judgeAct(a, c.acts[:i])
-			}
+			j.judgeAct(a, c.acts[:i])
 		}
 	}
 	return j.findings
@@ -85,7 +89,7 @@ func (a *act) mayLackNews() bool {
 // newsHasSpread reports whether every node has heard of all that was done to the key before the act.
 func (a *act) newsHasSpread() bool {
 	return !slices.ContainsFunc(a.key.acts, func(b *act) bool {
-		changes := b.Do != Peek && b.Do != Renew && (b.mostTimes() > 0 || b.allOrNone() || b.Blocked)
+		changes := b.Do != Peek && b.Do != Renew && (b.mostTimes() > 0 || b.mayHold() || b.Blocked)
 		return b.call != a.call && changes && b.sent.precedes(a.answered) && b.answered.Add(a.key.lag()).After(a.sent.Time)
 	})
 }
@@ -99,15 +103,25 @@ func (a *act) mayBeDivided() bool {
 
 // judgeAct checks one answer. before lists the earlier checks of the same call.
 func (j *judge) judgeAct(a *act, before []*act) {
-	if a.reservation != nil {
+	// Among several limits, only those that a settle can change say whether the ticket was open.
+	tellsOfTicket := len(a.acts) == 1 || a.key.settles()
+	if a.reservation != nil && tellsOfTicket && !a.uncounted {
 		j.judgeTicket(a)
 	}
 	l, sure := a.limit()
-	if a.doubtful() || !sure {
+	// A ticket is settled where it was charged, even if an override has since made the key unlimited, or limited it.
+	keepsItsTerms := a.reservation != nil && (a.uncounted || l == unlimited)
+	if a.doubtful() || !sure || keepsItsTerms {
 		return
 	}
 	if a.Limit != l.units {
 		j.report("the wrong limit applied", a, "it is %d, not %d", a.Limit, l.units)
+		return
+	}
+	if l == unlimited {
+		if !a.Allowed {
+			j.report("an unlimited key was denied", a, "the reason is %q", a.Reason)
+		}
 		return
 	}
 	need := max(a.Cost, 1)
@@ -123,7 +137,7 @@ func (j *judge) judgeAct(a *act, before []*act) {
 		return
 	}
 	switch {
-	case a.Allowed && a.passed():
+	case a.Allowed && a.done():
 		j.judgeAdmission(a, l, need)
 	case !a.Allowed && !a.mayBeDivided():
 		j.judgeDenial(a, l, need)
@@ -162,8 +176,8 @@ func (j *judge) judgeDenial(a *act, l limit, need int64) {
 	fitsAfter := func(wait time.Duration) bool {
 		from := a.sent.Add(wait)
 		to := a.answered.Add(wait)
-		then := a.key.limitAt(from, a.sent.Time)
-		return then == a.key.limitAt(to, a.sent.Time) && a.most(then, from, to)+need <= then.capacity()
+		then := a.limitAt(from)
+		return then == a.limitAt(to) && a.most(then, from, to)+need <= then.capacity()
 	}
 	if !a.Blocked && fitsAfter(0) {
 		j.report("a check was wrongly denied", a, "at most %d of %d were in use", a.most(l, a.sent.Time, a.answered.Time), l.capacity())
@@ -171,7 +185,7 @@ func (j *judge) judgeDenial(a *act, l limit, need int64) {
 	}
 	if a.RetryAfter == limiter.Never {
 		// The limit may be higher just after a timed override, or for good.
-		if need <= a.key.limitAt(forever, a.sent.Time).capacity() && need > l.capacity() {
+		if need <= a.limitAt(forever).capacity() && need > l.capacity() {
 			j.report("a check was told that no wait helps", a, "its override ends")
 		}
 		return

@@ -1,93 +1,82 @@
 package model
 
 import (
-	"cmp"
 	"slices"
 	"time"
-
-	"github.com/natslimit/natslimit/limiter"
 )
 
-// key is all that happened to the one key of a rule.
+// key is all that happened to one counter: that of the one key under one limit and, for a calendar, one anchor.
 type key struct {
-	limiter.Rule // as it was before any change
-	record       *Record
-	acts         []*act // in the order in which they were sent
-	changes      []change
+	*terms
+	periods periods
+	record  *Record
+	acts    []*act // in the order in which they were sent
 }
 
-func (k *key) strict() bool   { return k.Consistency == limiter.Strict }
-func (k *key) eventual() bool { return k.Consistency == limiter.Eventual }
-func (k *key) seated() bool   { return k.Algorithm == limiter.Concurrency }
-func (k *key) bucket() bool   { return k.Algorithm == limiter.TokenBucket }
-
-// limit is what may change in a rule without a fresh start.
-type limit struct {
-	units, burst int64
-}
-
-func (l limit) capacity() int64 { return cmp.Or(l.burst, l.units) }
-
-// change is a new limit for the rule, or an override. It came into force between from and by.
-type change struct {
-	limit
-	override bool
-	lasts    time.Duration // how long an override lasts; zero means for good
-	from, by time.Time
-}
-
-func (k *key) change(c change) { k.changes = append(k.changes, c) }
-
-// limitAt returns the limit that is in force at a time. It counts only the changes that had begun by the time madeBy.
-func (k *key) limitAt(at, madeBy time.Time) limit {
-	inForce := limit{k.Limit, k.Burst}
-	var standing, timed *change
-	for _, c := range k.changes {
-		switch {
-		case c.from.After(madeBy):
-			continue
-		case !c.override:
-			inForce = c.limit
-		case c.lasts == 0:
-			standing, timed = &c, nil
-		default:
-			timed = &c
+// keyOf returns the counter that a check with an anchor has under a limit.
+func (r *Record) keyOf(t *terms, anchor string) *key {
+	periods := t.periodsFrom(anchor)
+	for _, k := range r.keys {
+		if k.terms == t && k.periods == periods {
+			return k
 		}
 	}
-	if timed != nil && at.Before(timed.from.Add(timed.lasts)) {
-		return timed.limit
-	}
-	if standing != nil {
-		return standing.limit
-	}
-	return inForce
+	k := &key{terms: t, periods: periods, record: r}
+	r.keys = append(r.keys, k)
+	return k
 }
 
-// changedDuring reports whether a change may have begun or ended within a span.
-func (k *key) changedDuring(from, to time.Time) bool {
-	return slices.ContainsFunc(k.changes, func(c change) bool {
-		within := func(after time.Duration) bool { return !c.from.Add(after).After(to) && !c.by.Add(after).Before(from) }
-		return within(0) || within(c.lasts)
-	})
+func (k *key) String() string {
+	if k.limitName == "" {
+		return k.Name
+	}
+	return k.Name + "." + k.limitName
 }
 
-// limitsUntil returns every limit that the key may have had up to a time, and when the last change was.
+// limitsUntil returns every limit that the key may have been counted under up to a time, and when the last change
+// was. A check with another plan than the check before it is such a change.
 func (k *key) limitsUntil(now time.Time) (limits []limit, lastChange time.Time) {
-	limits = []limit{{k.Limit, k.Burst}}
+	own := limit{k.Limit, k.Burst}
+	limits = []limit{own, k.filed("", own)}
 	for _, c := range k.changes {
 		if c.from.After(now) {
 			continue
 		}
-		limits = append(limits, c.limit)
+		if c.plan != "" {
+			limits = append(limits, k.planned(c.plan, own))
+		} else {
+			limits = append(limits, c.limit)
+		}
 		lastChange = later(lastChange, c.by)
 		if !c.from.Add(c.lasts).After(now) {
 			lastChange = later(lastChange, c.by.Add(c.lasts))
 		}
 	}
-	return limits, lastChange
+	for i, a := range k.acts {
+		if k.Plans == nil || a.sent.After(now) {
+			break
+		}
+		limits = append(limits, k.filed(a.plan(), own))
+		if i > 0 && k.filed(a.plan(), limit{}) != k.filed(k.acts[i-1].plan(), limit{}) {
+			// The two may have overlapped, and been decided in either order.
+			lastChange = later(lastChange, earlier(now, later(a.answered.Time, k.acts[i-1].answered.Time)))
+		}
+	}
+	return slices.DeleteFunc(limits, func(l limit) bool { return l == unlimited }), lastChange
 }
+
+// plan returns the plan that the act's check names. A ticket keeps that of its reservation.
+func (a *act) plan() string {
+	if a.reservation != nil {
+		return a.reservation.Plan
+	}
+	return a.Plan
+}
+
+// limitAt returns the limit that the act's check would have at a time, if nothing is changed after it was sent.
+func (a *act) limitAt(at time.Time) limit { return a.key.limitAt(a.plan(), at, a.sent.Time) }
 
 // limit returns the limit under which the act was decided, or false if that may be either of two.
 func (a *act) limit() (limit, bool) {
-	return a.key.limitAt(a.sent.Time, a.sent.Time), !a.key.changedDuring(a.sent.Time, a.answered.Time)
+	return a.limitAt(a.sent.Time), !a.key.changedDuring(a.sent.Time, a.answered.Time)
 }

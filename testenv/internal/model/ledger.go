@@ -46,8 +46,8 @@ func (a *act) lowLedger() (entries []entry) {
 			continue
 		}
 		switch {
-		case b.units() > 0 && (b.countsFor(a) || b.racedWith(a)):
-			entries = append(entries, entry{b, b.sent.Time, b.sent, b.units()})
+		case b.units() > 0 && (b.countsFor(a) || b.racedWith(a)) && !b.mayLieInHigherShare(a):
+			entries = append(entries, entry{b, b.dated().sent.Time, b.sent, b.units()})
 		case b.givesBack() && b.mostTimes() > 0 && !b.surelyVoid():
 			order := b.answered
 			if known := b.knownFrom(a.answered.Time); known.After(order.Time) && !a.key.strict() {
@@ -57,6 +57,15 @@ func (a *act) lowLedger() (entries []entry) {
 		}
 	}
 	return sorted(entries)
+}
+
+// mayLieInHigherShare reports whether the act may have been paid from a node's share of a higher limit than another
+// act has, which then counts it only once gossip has carried it.
+func (a *act) mayLieInHigherShare(other *act) bool {
+	mine, _ := a.limit()
+	theirs, _ := other.limit()
+	unspread := a.answered.Add(a.key.lag()).After(other.sent.Time)
+	return a.plan() != other.plan() && mine.capacity() > theirs.capacity() && a.node != other.node && unspread
 }
 
 // racedWith reports whether two admissions overlapped, of which this one was answered first. Whichever was
@@ -84,14 +93,14 @@ func (a *act) highLedger() (entries []entry) {
 			continue // judgeAct adds up the checks of one call
 		case b.units() > 0:
 			times := b.mostTimes()
-			if b.allOrNone() && b.overlaps(a.call) {
+			if b.mayHold() && b.overlaps(a.call) {
 				times = max(times, 1) // even a denied all-or-none request has a hold on its units for a while
 			}
 			order := b.answered
 			if known := b.knownFrom(now); known.After(order.Time) && !a.key.strict() {
 				order = moment{known, never.order}
 			}
-			entries = append(entries, entry{b, earlier(b.answered.Time, now), order, times * b.units()})
+			entries = append(entries, entry{b, earlier(b.dated().answered.Time, now), order, times * b.units()})
 		case b.givesBack() && b.countsFor(a) && b.surelyGivesBack(now):
 			entries = append(entries, entry{b, b.sent.Time, b.earliestEffect(), b.givenBack()})
 		}
@@ -143,6 +152,9 @@ func (a *act) surelyVoid() bool {
 		return false
 	}
 	return slices.ContainsFunc(a.key.acts, func(b *act) bool {
+		if a.key.KeepUsage && !b.surelySharesAPeriod(a.reservation) {
+			return false
+		}
 		return b.surelyEmptied() && a.reservation.countsFor(b) && b.countsFor(a) && !a.doubtful()
 	})
 }
@@ -151,6 +163,9 @@ func (a *act) surelyVoid() bool {
 func (a *act) mayBeVoid() bool {
 	now := a.answered.Time
 	emptied := slices.ContainsFunc(a.key.acts, func(b *act) bool {
+		if a.key.KeepUsage && !b.mayShareAPeriod(a.reservation) {
+			return false // a finished period's total stays as it is
+		}
 		return b.mayHaveEmptied() && b.sent.precedes(a.answered) && (!b.countsFor(a.reservation) || a.reservation.doubtful())
 	})
 	if emptied || !a.key.bucket() {

@@ -65,7 +65,7 @@ func (p *player) roll(step Step) {
 		}
 		p.stop(old)
 		p.Pass(patience, func() bool { return p.Gone(old) })
-		p.call(Step{Do: Allow, Node: len(p.running) - 1, Rule: step.Rule, Cost: step.Cost})
+		p.call(Step{Do: Allow, Node: len(p.running) - 1, Rule: step.Rule, Cost: step.Cost, Plan: step.Plan, Anchor: step.Anchor})
 	}
 }
 

@@ -61,24 +61,31 @@ const (
 type player struct {
 	Cluster
 	*Record
-	rules    []limiter.Rule
-	standing map[int]*admin.Override
+	// file is the rules as they are now.
+	file     []limiter.Rule
+	standing map[target]*admin.Override
 	// running lists the nodes that were neither stopped nor killed, the oldest first.
 	running, leaving []int
 	started          int
 	lastStart        time.Time
 	frozen, offline  map[int]bool
 	garbled          bool
-	tickets          []*act
+	tickets          []ticket
 	routing          Routing
 	maps             maps
+}
+
+// target is what an override is for: a rule, and one of its limits if name is set.
+type target struct {
+	rule int
+	name string
 }
 
 // Run plays a schedule, heals the cluster, and peeks at every key on every node.
 func Run(c Cluster, s Schedule) *Record {
 	p := &player{
-		Cluster: c, Record: newRecord(s), rules: s.NamedRules(), routing: s.Routing,
-		standing: map[int]*admin.Override{}, frozen: map[int]bool{}, offline: map[int]bool{},
+		Cluster: c, Record: newRecord(s), file: s.NamedRules(), routing: s.Routing,
+		standing: map[target]*admin.Override{}, frozen: map[int]bool{}, offline: map[int]bool{},
 	}
 	for ; p.started < s.Nodes; p.started++ {
 		p.running = append(p.running, p.started)
@@ -91,12 +98,31 @@ func Run(c Cluster, s Schedule) *Record {
 	p.await()
 	p.sleep(max(gossipLag+ms, p.mendedAt().Sub(p.Now())))
 	p.routing = AtRandom
-	for rule := range s.Rules {
+	for _, peek := range p.lastPeeks() {
 		for node := range p.running {
-			p.call(Step{Do: Peek, Node: node, Rule: rule})
+			peek.Node = node
+			p.call(peek)
 		}
 	}
 	return p.Record
+}
+
+// lastPeeks returns a peek for each rule and anchor, with the plan that was last named there.
+func (p *player) lastPeeks() (peeks []Step) {
+	for rule := range p.rules {
+		peeks = append(peeks, Step{Do: Peek, Rule: rule})
+	}
+	for _, c := range p.calls {
+		for _, rule := range p.rulesOf(c) {
+			peek := Step{Do: Peek, Rule: rule, Plan: c.Plan, Anchor: c.Anchor}
+			if i := slices.IndexFunc(peeks, func(p Step) bool { return p.Rule == rule && p.Anchor == c.Anchor }); i < 0 {
+				peeks = append(peeks, peek)
+			} else if c.Plan != "" {
+				peeks[i] = peek
+			}
+		}
+	}
+	return peeks
 }
 
 func (p *player) sleep(d time.Duration) { p.Pass(d, func() bool { return false }) }
@@ -145,34 +171,63 @@ func (p *player) pause() {
 }
 
 func (p *player) relimit(step Step) {
+	i := p.rules[step.Rule].index(step.Name)
+	if i < 0 {
+		return
+	}
 	p.pause()
 	defer p.pause()
-	rule := &p.rules[step.Rule]
-	rule.Limit = step.Limit
-	rule.Burst = burstFor(rule, step)
+	t := p.rules[step.Rule].limits[i]
+	l := t.limitOf(step)
+	if rule := &p.file[step.Rule]; step.Name == "" {
+		rule.Limit, rule.Burst = l.units, l.burst
+	} else {
+		rule.Limits = slices.Clone(rule.Limits)
+		rule.Limits[i].Limit, rule.Limits[i].Burst = l.units, l.burst
+	}
 	from := p.Now()
-	p.SetRules(p.rules)
-	p.keys[step.Rule].change(change{limit: limit{rule.Limit, rule.Burst}, from: from, by: p.Now()})
+	p.SetRules(p.file)
+	t.change(change{limit: l, from: from, by: p.Now()})
 }
 
 func (p *player) override(step Step) {
+	r := p.rules[step.Rule]
+	c := change{plan: step.Plan, layer: forRule, lasts: step.For}
+	changed := r.limits
+	if step.Plan == "" {
+		i := r.index(step.Name)
+		if i < 0 {
+			return
+		}
+		changed = r.limits[i : i+1]
+		c.limit = r.limits[i].limitOf(step)
+	} else if !r.hasPlan(step.Plan) {
+		return
+	}
+	if step.Name != "" {
+		c.layer = forOneLimit
+	}
 	p.pause()
 	defer p.pause()
-	from := p.Now()
-	o := admin.Override{Rule: ruleName(step.Rule), Key: Key, Limit: step.Limit, Burst: burstFor(&p.rules[step.Rule], step)}
+	c.from = p.Now()
+	o := admin.Override{Rule: r.Name, Key: Key, Plan: step.Plan, Name: step.Name, Limit: c.units, Burst: c.burst}
 	if step.For == 0 {
-		p.standing[step.Rule] = &o
+		p.standing[target{step.Rule, step.Name}] = &o
 	} else {
-		o.Expires = from.Add(step.For)
-		o.Standing = p.standing[step.Rule]
+		o.Expires = c.from.Add(step.For)
+		o.Standing = p.standing[target{step.Rule, step.Name}]
 	}
 	p.SetOverride(o)
-	p.keys[step.Rule].change(change{limit: limit{o.Limit, o.Burst}, override: true, lasts: step.For, from: from, by: p.Now()})
+	c.by = p.Now()
+	for _, t := range changed {
+		t.change(c)
+	}
 }
 
-func burstFor(rule *limiter.Rule, step Step) int64 {
-	if rule.Algorithm != limiter.TokenBucket || step.Limit == 0 {
-		return 0
+// limitOf returns the limit that a Relimit or an Override gives.
+func (t *terms) limitOf(step Step) limit {
+	if !t.bucket() || step.Limit == 0 {
+		return limit{units: step.Limit}
 	}
-	return step.Burst
+	return limit{step.Limit, step.Burst}
 }

@@ -20,6 +20,12 @@ type Schedule struct {
 	Steps []Step
 }
 
+// Start returns the time at which a simulated cluster starts. A day, a week and a month end soon after it, in UTC
+// or in Berlin.
+func (s Schedule) Start() time.Time {
+	return time.Date(2030, time.March, 31, 21+2*int(s.Seed/4%2), 59, 45, 0, time.UTC)
+}
+
 // Action is what a step does.
 type Action string
 
@@ -69,6 +75,10 @@ type Step struct {
 	Cost, Limit, Burst        int64
 	For, MaxWait              time.Duration
 	Times                     int
+	// Plan and Anchor are those of a call under Rule. An Override may have a Plan in place of a Limit.
+	Plan, Anchor string
+	// Name says which of several limits gets Limit and Burst.
+	Name string
 	// Overlap goes on to the next step without waiting for the answer.
 	Overlap bool
 	// Retry has a denied caller try once too early, and again after the wait that it was told.
@@ -104,6 +114,13 @@ func literal(v reflect.Value) string {
 			text = string(typed)
 		case time.Duration:
 			text = fmt.Sprint(typed.Milliseconds(), " * ms")
+		}
+		if value.Kind() == reflect.Slice {
+			text = fmt.Sprintf("%T{", value.Interface())
+			for i := range value.Len() {
+				text += literal(value.Index(i)) + ", "
+			}
+			text = strings.TrimSuffix(text, ", ") + "}"
 		}
 		fields = append(fields, field.Name+": "+text)
 	}

@@ -29,6 +29,16 @@ func TestEveryAnswerIsTheModels(t *testing.T) {
 	}
 }
 
+func TestEveryAnswerUnderPlansIsTheModels(t *testing.T) {
+	for i := range *schedules / 4 {
+		seed := *firstSeed + i
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			t.Parallel()
+			wantRightOrShrink(t, DrawPlans(seed))
+		})
+	}
+}
+
 func wantRightOrShrink(t *testing.T, s Schedule) {
 	_, findings := simulate(t, s)
 	if len(findings) == 0 {
@@ -54,7 +64,7 @@ func wantRight(t *testing.T, s Schedule) {
 func simulate(t *testing.T, s Schedule) (*Record, []Finding) {
 	c := newSimulation(t, s)
 	record := Run(c, s)
-	findings := slices.Concat(record.Judge(), c.disagreements(record))
+	findings := slices.Concat(record.Judge(), c.disagreements(record), c.wrongUsage(record))
 	return record, append(findings, c.leftovers()...)
 }
 
@@ -71,9 +81,7 @@ type simulation struct {
 func newSimulation(t *testing.T, s Schedule) *simulation {
 	c := &simulation{t: t, config: limiter.Config{Replicas: s.Replicas}}
 	c.SetRules(s.NamedRules())
-	// A day and a month end soon after the start, in UTC or in Berlin.
-	start := time.Date(2030, time.March, 31, 21+2*int(s.Seed/4%2), 59, 45, 0, time.UTC)
-	sim, err := testenv.NewSim(testenv.SimConfig{Seed: s.Seed, Nodes: s.Nodes, Node: c.config, Start: start, JetStream: true})
+	sim, err := testenv.NewSim(testenv.SimConfig{Seed: s.Seed, Nodes: s.Nodes, Node: c.config, Start: s.Start(), JetStream: true})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -159,30 +167,41 @@ func (c *simulation) Heal() {
 
 // disagreements compares the replicas' counts of each key.
 func (c *simulation) disagreements(r *Record) (findings []Finding) {
+	var compared []*terms
 	for _, k := range r.keys {
-		if k.strict() {
+		if k.strict() || slices.Contains(compared, k.terms) {
 			continue
 		}
+		compared = append(compared, k.terms)
 		var counts []int64
 		for _, n := range c.Nodes() {
-			for _, use := range n.Engine().Fullest(10) {
-				if use.Rule == k.Name {
-					counts = append(counts, use.Used)
+			// A node does not tell a limit's anchors apart here, so their counts are added.
+			var count int64
+			for _, use := range n.Engine().Fullest(100) {
+				if use.Rule == k.Name && use.Name == k.limitName {
+					count += use.Used
 				}
 			}
+			if count > 0 {
+				counts = append(counts, count)
+			}
 		}
-		replicas := len(c.Nodes())
-		if placed := c.config.Replicas > 0 && !k.eventual() && k.OnPartition == ""; placed {
-			replicas = min(replicas, c.config.Replicas)
-		}
-		for len(counts) < replicas {
+		for len(counts) < c.replicasOf(k.terms) {
 			counts = append(counts, 0)
 		}
 		if slices.Max(counts)-slices.Min(counts) > k.mayDifferBy(c.Now()) {
-			findings = append(findings, Finding{"replicas disagree", fmt.Sprintf("%s is at %v", k.Name, counts)})
+			findings = append(findings, Finding{"replicas disagree", fmt.Sprintf("%v is at %v", k, counts)})
 		}
 	}
 	return findings
+}
+
+// replicasOf returns how many nodes must have a copy of a limit's counter.
+func (c *simulation) replicasOf(t *terms) int {
+	if placed := c.config.Replicas > 0 && !t.eventual() && t.OnPartition == ""; placed {
+		return min(len(c.Nodes()), c.config.Replicas)
+	}
+	return len(c.Nodes())
 }
 
 // mayDifferBy returns how far two replicas' counts may be apart at rest. Only a token bucket's may, since

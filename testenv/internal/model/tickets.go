@@ -100,7 +100,7 @@ func (a *act) mostSeats(at time.Time) (units int64) {
 		switch {
 		case b.doubtful() && at.Before(b.answered.Add(b.ttl()+blur)):
 			units += b.mostTimes() * b.Cost // a seat whose verdict was lost has no ticket to settle
-		case b.done() && b.mayBeOpen(a, at), b.allOrNone() && b.overlaps(a.call):
+		case b.done() && b.mayBeOpen(a, at), b.mayHold() && b.overlaps(a.call):
 			units += b.Cost
 		}
 	}

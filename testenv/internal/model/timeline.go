@@ -102,7 +102,7 @@ func (a *act) knownFrom(now time.Time) time.Time {
 		known = known.Add(a.key.lag())
 	}
 	for _, t := range a.key.record.during(a.sent.Time, earlier(now, a.answered.Add(gossipLag))) {
-		if a.mayBeLostIn(t, now) {
+		if !a.key.record.lossless && a.mayBeLostIn(t, now) {
 			return forever
 		}
 		if a.mayBeHiddenBy(t, now) {

@@ -18,15 +18,7 @@ func (k *key) periodOf(t time.Time) time.Time {
 		}
 		return t.Add(-time.Duration(t.UnixNano() % int64(length)))
 	}
-	zone, err := time.LoadLocation(k.Timezone)
-	if err != nil {
-		panic(err)
-	}
-	year, month, day := t.In(zone).Date()
-	if k.Calendar == limiter.Month {
-		day = 1
-	}
-	return time.Date(year, month, day, 0, 0, 0, 0, zone)
+	return k.calendarPeriodOf(t)
 }
 
 // slice returns the length of the thirtieth parts in which a rolling window counts.
@@ -129,7 +121,7 @@ func (a *act) lastWindow(end time.Time) stretch {
 	s := stretch{earliestFirst: end, latestFirst: end, earliestLast: start, latestLast: start}
 	smallestKnown := int64(limiter.MaxUnits)
 	for _, b := range a.key.acts {
-		mayHaveCharged := b.units() > 0 && (b.mostTimes() > 0 || b.allOrNone()) && b.sent.precedes(a.answered)
+		mayHaveCharged := b.units() > 0 && (b.mostTimes() > 0 || b.mayHold()) && b.sent.precedes(a.answered)
 		if !mayHaveCharged || b.answered.Before(start) || !b.sent.Before(end) {
 			continue
 		}
