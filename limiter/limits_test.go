@@ -192,6 +192,19 @@ func TestAWaiterSpendsNothingUntilItHasItsSeat(t *testing.T) {
 	})
 }
 
+func TestAWaiterThatAnotherLimitDeniesGivesUpItsPlace(t *testing.T) {
+	eachPlacement(t, gateway(), func(t *testing.T, c *cluster) {
+		first := c.reserve(costing(underRule, 100))
+		c.reserve(costing(underRule, 100))
+		waiter := waitingAs(queuing(costing(underRule, 100), time.Millisecond), 1)
+		equal(t, "what denies its first request", c.reserve(waiter).LimitName, "streams")
+		c.one(c.next(), limiter.OpCharge, costing(underRule, 900))
+		equal(t, "its second request", c.reserve(waiter).LimitName, "tokens")
+		c.settle(first.Ticket, limiter.AsReserved)
+		equal(t, "free seats", c.allow(peekAt(underRule)).Limits.All()[2].Remaining, 1)
+	})
+}
+
 func TestAStrictLimitThatDeniesUndoesTheOthers(t *testing.T) {
 	for _, limits := range [][2]int64{{100, 10}, {10, 100}, {10, 10}, {5000, 10}} {
 		rule := ruleOf(

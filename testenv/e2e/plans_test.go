@@ -84,12 +84,8 @@ func TestAGatewaysLimitsAreOneRuleThroughAnUpgradeOfPlanAndARestart(t *testing.T
 				exactly(t, "streams after the restart", streamUntilDenied(t, gateway, customer(i, "pro")), 0)
 				peek := customer(i, "pro")
 				peek.Peek = true
-				// A check that a rate denies has had a seat for a moment, and a peek may still show that.
-				var limits []limiter.LimitResult
-				await(t, "every seat is free", func() bool {
-					limits = decide(t, gateway.Allow, peek).Limits.All()
-					return limits[3].Remaining == 3
-				})
+				limits := decide(t, gateway.Allow, peek).Limits.All()
+				exactly(t, "free seats", limits[3].Remaining, 3)
 				for n, used := range []int64{50, 50 * 40, 50 * 40} {
 					exactly(t, "used of "+limits[n].Name, limits[n].Limit-limits[n].Remaining, used)
 				}

@@ -324,6 +324,9 @@ func (b *Board) advance(r *Request, now int64) {
 			r.open++
 		}
 	}
+	if r.open == 0 && r.several {
+		b.startLeaving(r, now)
+	}
 	if r.open == 0 {
 		b.conclude(r, now)
 		b.pending.Add(-r.weight())

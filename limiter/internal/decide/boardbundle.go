@@ -136,7 +136,6 @@ func (b *Board) answerUndecided(r *Request, now int64) {
 	for i := range r.Claims {
 		c := &r.Claims[i]
 		if !c.Decision.Made && !c.Strict {
-			c.Seat = nil
 			b.table.Try(&c.Check, table.AsDryRun, now, &c.Decision)
 		}
 		if !c.Decision.Made {
@@ -258,6 +257,26 @@ func (b *Board) denySeveral(r *Request, now int64) {
 			c.Deadline = now + b.ownerTimeout()
 			b.undo(c, now)
 		}
+	}
+}
+
+// startLeaving gives up the place of a named waiter that another limit denies. Its caller may not come back, and the
+// place would be offered a seat that nobody takes.
+func (b *Board) startLeaving(r *Request, now int64) {
+	var waiter *Claim
+	deniedByAnother := false
+	for i := range r.Claims {
+		c := &r.Claims[i]
+		if c.SeatOrNone().Named() && c.Seated() {
+			waiter = c
+		} else if c.Decision.Denial != 0 && c.Decision.Denial != table.Unavailable && !c.Shadow {
+			deniedByAnother = true
+		}
+	}
+	if waiter != nil && deniedByAnother && waiter.stage == noFollowUp {
+		waiter.stage = leaveQueue
+		r.open++
+		b.sendFollowUp(waiter, now)
 	}
 }
 

@@ -23,6 +23,9 @@ const (
 	findWait                      // find the counter's own wait, where that was only guessed
 	lookPastOverride              // find the wait under the limit that follows a timed override
 	noFollowUp
+	// leaveQueue gives up a waiter's place. It depends on what the follow-ups of the check's other limits come
+	// to, and so is outside the order; see startLeaving.
+	leaveQueue
 )
 
 // followUp is how far a claim has come with its follow-ups.
@@ -115,9 +118,15 @@ func (b *Board) startFollowUp(c *Claim, now int64) bool {
 	for c.stage < noFollowUp && !b.needs(c, c.stage, now) {
 		c.stage++
 	}
-	if c.stage == noFollowUp {
+	if c.stage >= noFollowUp {
 		return false
 	}
+	b.sendFollowUp(c, now)
+	return true
+}
+
+// sendFollowUp sends a claim out as the check of its stage.
+func (b *Board) sendFollowUp(c *Claim, now int64) {
 	c.original = &original{c.Check, c.Decision}
 	c.Deadline = max(c.Deadline, now+b.ownerTimeout())
 	c.trail = trail{}
@@ -128,7 +137,6 @@ func (b *Board) startFollowUp(c *Claim, now int64) bool {
 	} else {
 		b.continuing.push(c, c.firstState())
 	}
-	return true
 }
 
 // becomeFollowUp makes a claim the check of its stage. Unless the stage says otherwise, that is a peek that asks
@@ -161,6 +169,10 @@ func (b *Board) becomeFollowUp(c *Claim) {
 			c.Op = frame.Spend
 			c.traits = frame.Announce
 		}
+	case leaveQueue:
+		c.Op, c.Cost = frame.Settle, -1
+		c.Ticket = was.check.Ticket
+		c.Seat = &table.SeatRequest{Queue: table.Queue{Flags: frame.Leaves, Entry: was.check.Seat.Entry}}
 	case lookPastOverride:
 		b.termsAt(&c.Check, c.Plan, was.check.Until)
 		if c.excusing {
