@@ -24,14 +24,14 @@ func (n *Node) Usage(ctx context.Context, q admin.UsageQuery) (admin.Usage, erro
 // Usage is [Node.Usage] for this engine's own copies of the counters. It asks no other node, and cannot list strict
 // counters. Each call looks at every counter.
 func (e *Engine) Usage(q admin.UsageQuery) (admin.Usage, error) {
-	asker := usage.Asker{Rules: &e.rules.Load().set.Rules, Scopes: &e.scopes, RanSince: e.ranSince, Room: math.MaxInt}
+	asker := usage.Asker{Rules: &e.rules.Load().set.Rules, Scopes: &e.scopes, RanSince: e.ranSince, Room: math.MaxInt, Rest: neverRest}
 	page, err := usage.NewPage(q, asker, e.clock.now())
 	if err != nil {
 		return withPublicError(admin.Usage{}, operator.RefusalOfUsage(q, err))
 	}
 	cfg := e.deskConfig()
 	cfg.Go = func(scan func()) { scan() }
-	cfg.Pace = func() func() { return func() {} }
+	cfg.Pace = func() func() { return neverRest }
 	desk := usage.NewDesk(cfg)
 	defer desk.Close()
 	for !page.Done() {
@@ -45,6 +45,8 @@ func (e *Engine) Usage(q admin.UsageQuery) (admin.Usage, error) {
 	}
 	return page.Result(), nil
 }
+
+func neverRest() {}
 
 // deskConfig returns the part of a desk's configuration that the engine has.
 func (e *Engine) deskConfig() usage.Config {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/natslimit/natslimit/limiter/admin"
+	"github.com/natslimit/natslimit/limiter/internal/host/gentle"
 	"github.com/natslimit/natslimit/limiter/internal/host/usage"
 )
 
@@ -24,7 +25,13 @@ const (
 // Usage returns one page of what keys have used of a rule's limits that keep usage. Package usage says how.
 func (c *Console) Usage(ctx context.Context, query admin.UsageQuery) (admin.Usage, error) {
 	payload := c.MaxPayload()
-	asker := usage.Asker{Rules: &c.Rules().Rules, Scopes: c.Scopes, RanSince: c.RanSince, Room: max(payload-replyBytes, payload/4)}
+	asker := usage.Asker{
+		Rules:    &c.Rules().Rules,
+		Scopes:   c.Scopes,
+		RanSince: c.RanSince,
+		Room:     max(payload-replyBytes, payload/4),
+		Rest:     gentle.Pace(pageTime),
+	}
 	page, err := usage.NewPage(query, asker, c.Now())
 	if err != nil {
 		return admin.Usage{}, RefusalOfUsage(query, err)

@@ -102,7 +102,7 @@ func (d *Desk) Answer(ctx context.Context, r *Request, patience time.Duration) (
 	}
 	waiting, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	v := visit{desk: d, request: r, selection: s, after: after, patience: waiting.Done()}
+	v := visit{desk: d, request: r, selection: s, after: after, patience: waiting.Done(), rest: d.cfg.Pace()}
 
 	// A strict limit may have been in memory earlier in the period, so the table is always read.
 	a := new(Answer)
@@ -114,8 +114,8 @@ func (d *Desk) Answer(ctx context.Context, r *Request, patience time.Duration) (
 	default:
 		a.Strict, err = v.part(ctx, strictShelf{&d.cfg})
 	}
-	if err != nil {
-		return &Answer{Busy: true}, nil //nolint:nilerr // the only error is errBusy
+	if errors.Is(err, errBusy) {
+		return &Answer{Busy: true}, nil
 	}
 	// These are read last, so that they cover whatever the parts have missed.
 	a.Doubts = d.cfg.Doubts()
@@ -131,6 +131,7 @@ type visit struct {
 	after place
 	// patience is closed when the request may wait for a scan no longer.
 	patience <-chan struct{}
+	rest     func()
 }
 
 func (v *visit) outOfPatience() bool {
@@ -155,7 +156,7 @@ func (v *visit) part(ctx context.Context, from shelf) (Part, error) {
 	}
 	sc.serving.Lock()
 	defer sc.serving.Unlock()
-	next, through, ok := sc.from(v.after, v.desk.cfg.Pace())
+	next, through, ok := sc.from(v.after, v.rest)
 	if !ok {
 		return Part{}, errBusy // new counters have crowded this page out, so the next try scans again
 	}
@@ -184,6 +185,7 @@ func (v *visit) read(ctx context.Context, from shelf, next []place) (part Part, 
 		if looked > 0 && v.outOfPatience() {
 			break
 		}
+		v.rest()
 		batch := next[looked:min(len(next), looked+wanted, looked+maxBatch)]
 		looked += len(batch)
 		slots, readErr := from.read(ctx, v.selection, batch)

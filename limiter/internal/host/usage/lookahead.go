@@ -8,7 +8,7 @@ import (
 	"github.com/natslimit/natslimit/limiter/internal/count/meter"
 )
 
-// lookaheadSize is the most counters that a look-ahead names. At 24 bytes each that is 3 MiB, and twice that while
+// lookaheadSize is the most counters that a look-ahead names. At 40 bytes each that is 5 MiB, and twice that while
 // they are sorted. A million counters take eight scans.
 const lookaheadSize = 1 << 17
 
@@ -43,13 +43,16 @@ func (l *lookahead) offer(scope *meter.Scope, key string) {
 	if !l.matches(key) {
 		return
 	}
-	p := place{key: key, scope: scope}
+	p := newPlace(scope, key)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.isBeyond(p) || l.compare(p, l.after) <= 0 {
 		return
 	}
 	if len(l.offered) < l.size {
+		if len(l.offered) == cap(l.offered) {
+			l.offered = slices.Grow(l.offered, len(l.offered)) // append alone grows by a quarter, and leaves much garbage
+		}
 		l.offered = append(l.offered, p)
 		l.siftUp(l.offered)
 		return
@@ -99,8 +102,8 @@ func (l *lookahead) siftDown(heap []place) {
 	}
 }
 
-// sortStride is the number of counters after which sorting may rest.
-const sortStride = 64
+// restStride is the number of counters after which work may rest.
+const restStride = 64
 
 // sortOffered moves the offered counters into their places among the sorted. The caller has serving.
 func (l *lookahead) sortOffered(rest func()) {
@@ -130,7 +133,7 @@ func (l *lookahead) sortOffered(rest func()) {
 			free--
 			merged[free] = p
 		}
-		if len(heap)%sortStride == 0 {
+		if len(heap)%restStride == 0 {
 			rest()
 		}
 	}

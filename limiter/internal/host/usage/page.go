@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/natslimit/natslimit/fabric/frame"
@@ -21,6 +22,8 @@ type Asker struct {
 	RanSince func(node membership.ID, since int64) bool
 	// Room is the most bytes that the rows may take in JSON. A page has one row even if that takes more.
 	Room int
+	// Rest is called between small pieces of work.
+	Rest func()
 }
 
 // Page gathers the answer to one query. Put its Request to every node and Add the answers, until it is Done.
@@ -104,7 +107,7 @@ type gathering struct {
 
 // Add takes in the answers to the latest Request. None may be busy.
 func (p *Page) Add(replies []Reply, now int64) {
-	g := gathering{byName: make(map[table.Identity]*tally, p.request.Count)}
+	g := gathering{byName: make(map[table.Identity]*tally, p.request.Count-len(p.rows))}
 	for _, reply := range replies {
 		p.gather(&g, reply.Label, &reply.Memory, func(t *tally) *table.Total { return &t.memory })
 		p.gather(&g, reply.Label, &reply.Strict, func(t *tally) *table.Total { return &t.strict })
@@ -130,6 +133,9 @@ func (p *Page) Add(replies []Reply, now int64) {
 	p.full = len(p.rows) == p.request.Count
 }
 
+// unpackers saves making the entries of a frame anew for each answer, which would be most of an export's garbage.
+var unpackers = sync.Pool{New: func() any { return new(frame.Unpacker) }}
+
 // gather merges the counters of one part, each into the total that into picks.
 func (p *Page) gather(g *gathering, node string, part *Part, into func(*tally) *table.Total) {
 	if part.Fault != "" {
@@ -144,7 +150,8 @@ func (p *Page) gather(g *gathering, node string, part *Part, into func(*tally) *
 			g.through = &through
 		}
 	}
-	var unpacker frame.Unpacker
+	unpacker := unpackers.Get().(*frame.Unpacker)
+	defer unpackers.Put(unpacker)
 	for _, packed := range part.Frames {
 		f, err := unpacker.Unpack(packed)
 		if err != nil {
@@ -152,6 +159,9 @@ func (p *Page) gather(g *gathering, node string, part *Part, into func(*tally) *
 			continue
 		}
 		for i := range f.Entries {
+			if i%restStride == 0 {
+				p.Rest()
+			}
 			entry := &f.Entries[i]
 			if t := g.tallyOf(entry, p.Scopes); t != nil && len(entry.Slots) > 0 {
 				into(t).Merge(t.scope, entry.Slots, p.RanSince)
@@ -173,7 +183,7 @@ func (g *gathering) tallyOf(entry *frame.Entry, scopes *policy.Scopes) *tally {
 		return nil
 	}
 	// The key is copied, or a row would keep its whole frame alive.
-	t := &tally{place: place{key: strings.Clone(entry.Key), scope: scope}}
+	t := &tally{place: newPlace(scope, strings.Clone(entry.Key))}
 	g.byName[id] = t
 	g.tallies = append(g.tallies, t)
 	return t

@@ -2,6 +2,7 @@ package usage
 
 import (
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -107,8 +108,16 @@ func (e *Export) nameLimits(q admin.UsageQuery, rules *policy.Rules) error {
 
 // place is a counter's place in the order of an export. The zero value comes before all.
 type place struct {
+	// head has the key's first bytes. Keys lie all over the heap, and sorting mostly need not look further.
+	head  [2]uint64
 	key   string
 	scope *meter.Scope
+}
+
+func newPlace(scope *meter.Scope, key string) place {
+	var head [16]byte
+	copy(head[:], key)
+	return place{head: [2]uint64{binary.BigEndian.Uint64(head[:]), binary.BigEndian.Uint64(head[8:])}, key: key, scope: scope}
 }
 
 func (p place) mark() Mark {
@@ -157,7 +166,7 @@ func placeOf(m Mark, scopes *policy.Scopes) (place, error) {
 	if scope == nil || !scope.IsCalendar() {
 		return place{}, errUnknownScope
 	}
-	return place{key: string(m.Key), scope: scope}, nil
+	return newPlace(scope, string(m.Key)), nil
 }
 
 // limitOf returns the own scope of the limit that a calendar's scope counts, or nil if that is not asked for. The two
@@ -182,6 +191,12 @@ func (s *selection) epochOf(scope *meter.Scope) int64 {
 
 // compare orders places by key, then by the limit's name, and then by the start of the period.
 func (s *selection) compare(a, b place) int {
+	if a.head[0] != b.head[0] {
+		return cmp.Compare(a.head[0], b.head[0])
+	}
+	if a.head[1] != b.head[1] {
+		return cmp.Compare(a.head[1], b.head[1])
+	}
 	if order := strings.Compare(a.key, b.key); order != 0 || a.scope == b.scope {
 		return order
 	}

@@ -7,6 +7,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -67,7 +68,7 @@ type cluster struct {
 func newCluster(t *testing.T, nodes, lookahead int) *cluster {
 	rule := policy.Rule{Name: "api", Spec: policy.Spec{Limit: 1, Calendar: "day"}, KeepUsage: true}
 	rules := policy.Compile([]policy.Rule{rule}, func(_, _ int, p policy.Problem) { t.Fatal(p) })
-	c := &cluster{asker: Asker{Rules: &rules, Scopes: new(policy.Scopes), Room: math.MaxInt, RanSince: func(membership.ID, int64) bool { return true }}}
+	c := &cluster{asker: Asker{Rules: &rules, Scopes: new(policy.Scopes), Room: math.MaxInt, Rest: func() {}, RanSince: func(membership.ID, int64) bool { return true }}}
 	for range nodes {
 		n := &node{scope: rules.Limits(0)[0].Counted().Scope, spent: map[string]map[uint64]int64{}}
 		n.Desk = NewDesk(Config{
@@ -114,6 +115,9 @@ func (c *cluster) export(t *testing.T, count int, between func()) (rows []admin.
 	}
 }
 
+// keyOf draws one of a hundred keys, which begin to differ at any length.
+func keyOf(r *rand.Rand) string { return strings.Repeat("\x00", 5*r.IntN(5)) + fmt.Sprint(r.IntN(20)) }
+
 func TestEachKeyComesOnceAndWholeWhileKeysMoveAndNewOnesArrive(t *testing.T) {
 	for seed := range uint64(40) {
 		r := rand.New(rand.NewPCG(seed, 0))
@@ -121,19 +125,19 @@ func TestEachKeyComesOnceAndWholeWhileKeysMoveAndNewOnesArrive(t *testing.T) {
 		anyNode := func() *node { return c.nodes[r.IntN(len(c.nodes))] }
 		want := map[string]int64{}
 		for writer := range uint64(200) {
-			key, units := fmt.Sprint(r.IntN(100)), 1+r.Int64N(9)
+			key, units := keyOf(r), 1+r.Int64N(9)
 			anyNode().merge(key, map[uint64]int64{writer: units})
 			anyNode().merge(key, map[uint64]int64{writer: 1 + r.Int64N(units)}) // an older copy
 			want[key] += units
 		}
 		rows := c.export(t, 1+r.IntN(20), func() {
 			for range 10 {
-				key, from, to := fmt.Sprint(r.IntN(100)), anyNode(), anyNode()
+				key, from, to := keyOf(r), anyNode(), anyNode()
 				slots := from.spent[key]
 				delete(from.spent, key)
 				to.merge(key, slots)
 			}
-			anyNode().merge(fmt.Sprint(r.IntN(100), "new"), map[uint64]int64{0: 1})
+			anyNode().merge(keyOf(r)+"new", map[uint64]int64{0: 1})
 		})
 		got := map[string]int64{}
 		for i, row := range rows {
