@@ -255,13 +255,27 @@ func (m *member) stop(ctx context.Context) (err error) {
 	return err
 }
 
+// stopServingSoon spares the wait for clients to turn to other nodes, for when none will be left.
+func (m *member) stopServingSoon(ctx context.Context) {
+	if m.service == nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
+	defer cancel()
+	_ = m.service.Stop(ctx) // fails only if requests are still in hand
+	m.service = nil
+}
+
 // stopAll stops members at once. It is used when their counts no longer matter, so it ignores a failed handover.
 func stopAll(members []*member) {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 	defer cancel()
 	var group sync.WaitGroup
 	for _, m := range members {
-		group.Go(func() { _ = m.stop(ctx) })
+		group.Go(func() {
+			m.stopServingSoon(ctx)
+			_ = m.stop(ctx)
+		})
 	}
 	group.Wait()
 }

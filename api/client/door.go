@@ -103,7 +103,7 @@ func (d *door) probe() {
 
 // refusedSince reports whether NATS has refused a direct subject since the connection had some last error.
 func (r *router) refusedSince(before error) bool {
-	ctx, cancel := context.WithTimeout(context.Background(), leastPatience)
+	ctx, cancel := context.WithTimeout(context.Background(), wire.RouteTerm)
 	defer cancel()
 	err := r.link.lastError(ctx)
 	isNew := errors.Is(err, nats.ErrPermissionViolation) && !errors.Is(err, before)
