@@ -55,7 +55,8 @@ func (f *Finder) Update(ctx context.Context, lifetime time.Duration, scope, key 
 	if !f.keys.young[table.Identity{Scope: scope, Key: key}] {
 		f.keys.add(table.Identity{Scope: scope, Key: strings.Clone(key)}, recentKeys)
 	}
-	if !f.scopes.young[scope] {
+	// A scope with an anchor is mostly one key's own, and a crowd of them would push out those that keys share.
+	if !f.scopes.young[scope] && !meter.NameHasAnchor(scope) {
 		f.scopes.add(scope, recentScopes)
 	}
 	f.mu.Unlock()
