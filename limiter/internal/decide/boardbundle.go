@@ -133,6 +133,7 @@ func (b *Board) dryRunBundle(r *Request, now int64) {
 // answerUndecided gives a decision to the claims that a denied request has not come to. One that cannot be judged
 // here is put to its owner or to JetStream in a follow-up, since its wait may be the longest.
 func (b *Board) answerUndecided(r *Request, now int64) {
+	r.doubtWaits()
 	for i := range r.Claims {
 		c := &r.Claims[i]
 		if !c.Decision.Made && !c.Strict {

@@ -31,6 +31,10 @@ var (
 		"a shadow limit denies before a strict one": {3, 0, several(
 			strictShadow, limiter.Limit{Name: "b", Limit: 5, Window: hour, Shadow: true},
 		), []Step{{Do: Allow, Cost: 6}}},
+		"the wait for units that were held for a strict limit": {5, 0, several(
+			limiter.Limit{Name: "a", Limit: 10, Window: hour}, limiter.Limit{Name: "b", Limit: 30, Window: hour, Consistency: limiter.Strict},
+			limiter.Limit{Name: "c", Limit: 20, Window: 100 * ms},
+		), []Step{{Do: Pass, For: 3500 * ms}, {Do: Reserve, Node: 1, Cost: 10, For: hour}, {Do: Reserve, Cost: 20, For: hour}}},
 		"a settle after a change of plan": {1, 0, withPlan(limiter.Rule{Limit: 200, Window: hour, Algorithm: bucket}, 800), []Step{
 			{Do: Reserve, Cost: 100, For: hour}, {Do: Pass, For: 3500 * ms}, {Do: Allow, Cost: 50}, {Do: Allow, Cost: 10, Plan: "p"}, {Do: Settle, Cost: 1},
 		}},

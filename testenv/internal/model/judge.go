@@ -69,7 +69,9 @@ func (c *call) waitBinds(retry *call) bool {
 		rounded := a.key.eventual() && a.key.bucket() && retry.node != c.node && retry.acts[0].RetryAfter <= blur
 		mayHaveChanged := mayBeOpen > 0 || a.mayBeDivided() || troubled || a.overlapped()
 		mayBeOutdated := a.mayLackNews() && !a.newsHasSpread()
-		return rounded || mayHaveChanged || mayBeOutdated
+		// A limit that has room is not asked about the time after its override, as in an all-or-none request.
+		overrideEnded := a.key.limitName != "" && a.Allowed && a.key.changedDuring(c.sent.Time, retry.answered.Time)
+		return rounded || mayHaveChanged || mayBeOutdated || overrideEnded
 	})
 }
 
@@ -83,7 +85,8 @@ func (a *act) openUnitsIfBlocking() (surely, maybe int64) {
 
 // mayLackNews reports whether the manual lets a denial's wait leave out what gossip has yet to bring.
 func (a *act) mayLackNews() bool {
-	return a.key.eventual() || a.allOrNone() || slices.ContainsFunc(a.key.acts, func(b *act) bool { return b.Delay > 0 })
+	mayBeUnheard := func(b *act) bool { return b.Delay > 0 || b.mayLieInHigherShare(a) }
+	return a.key.eventual() || a.allOrNone() || slices.ContainsFunc(a.key.acts, mayBeUnheard)
 }
 
 // newsHasSpread reports whether every node has heard of all that was done to the key before the act.
@@ -157,7 +160,7 @@ func (j *judge) judgeAdmission(a *act, l limit, need int64) {
 	if delay > a.MaxWait {
 		j.report("a delay was too long", a, "it is %v", delay)
 	}
-	if delay > a.Delay && a.key.bucket() && slices.ContainsFunc(a.acts, func(b *act) bool { return b.key != a.key }) {
+	if a.key.bucket() && slices.ContainsFunc(a.acts, func(b *act) bool { return b.key != a.key && b.Delay > a.Delay }) {
 		j.report("a bucket was charged for another time than the start", a, "its delay is %v of %v", a.Delay, delay)
 	}
 	if a.Delay > 0 && a.key.changedDuring(a.answered.Time, a.answered.Add(a.Delay)) {

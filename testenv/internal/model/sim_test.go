@@ -169,7 +169,9 @@ func (c *simulation) Heal() {
 func (c *simulation) disagreements(r *Record) (findings []Finding) {
 	var compared []*terms
 	for _, k := range r.keys {
-		if k.strict() || slices.Contains(compared, k.terms) {
+		// A node lists a bucket's debt under the plan that it last met. The last peeks compare those under one plan.
+		listedUnderAnyPlan := k.bucket() && k.Plans != nil
+		if k.strict() || listedUnderAnyPlan || slices.Contains(compared, k.terms) {
 			continue
 		}
 		compared = append(compared, k.terms)
