@@ -45,3 +45,14 @@ var (
 )
 
 func TestWhatTheSchedulesOfPlansOnceFoundStaysMended(t *testing.T) { wantMended(t, foundUnderPlans) }
+
+// Few random schedules settle above the estimate just after a period has ended.
+func TestLateSettlesCorrectTheirPeriod(t *testing.T) {
+	rule := limiter.Rule{Limit: 100, Calendar: limiter.Day, Anchor: "2029-01-01T21:59:50Z", KeepUsage: true}
+	for seed := range uint64(4) {
+		wantRight(t, Schedule{Seed: seed, Nodes: 3, Replicas: int(seed), Rules: []limiter.Rule{rule}, Steps: []Step{
+			{Do: Reserve, Cost: 10, For: hour}, {Do: Reserve, Node: 1, Cost: 20, For: hour}, {Do: Pass, For: 6 * second},
+			{Do: Allow, Cost: 7}, {Do: Reset}, {Do: Settle, Cost: 50}, {Do: Settle, Node: 2, Ticket: 1, Cost: 1},
+		}})
+	}
+}

@@ -185,6 +185,10 @@ func (c *counter) deny(m *meter.Meter, check *Check, role Role, d *Decision) out
 	ownHoldsExplain := role >= AsOwner && need <= free+held.Own
 	if c.Eventual() || role >= AsInformed || ownHoldsExplain {
 		c.table.Contend(d)
+		// A short window may have room before the hold ends, even if the held units stand.
+		if wait := m.Retry(need); wait > 0 {
+			d.RetryAfter = min(d.RetryAfter, wait)
+		}
 		return decided
 	}
 	return undecided
