@@ -119,5 +119,5 @@ func needsOwner(v *view.View, check *table.Check, r *Result) bool {
 	if !r.Allowed && r.Remaining == 0 && r.RetryAfter > time.Second {
 		return false
 	}
-	return budget.OftenAsks(check.Cost, budget.Room{Headroom: r.Remaining, Burst: check.Burst, Nodes: int64(len(v.Members))})
+	return check.NoShare || budget.OftenAsks(check.Cost, budget.Room{Headroom: r.Remaining, Burst: check.Burst, Nodes: int64(len(v.Members))})
 }

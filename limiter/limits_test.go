@@ -288,6 +288,25 @@ func TestFlippingPlansGrantsNoFreshBudget(t *testing.T) {
 	})
 }
 
+func TestAMoveToALowerPlanCountsAllThatWasUsedAtOnce(t *testing.T) {
+	rule := ruleOf(limiter.Limit{Name: "monthly", Limit: 10, Calendar: limiter.Month, KeepUsage: true})
+	rule.Plans = []limiter.Plan{
+		{Name: "pro", Limits: []limiter.PlanLimit{{Name: "monthly", Limit: 100_000}}},
+		{Name: "enterprise", Limits: []limiter.PlanLimit{{Name: "monthly", Unlimited: true}}},
+	}
+	eachPlacement(t, rule, func(t *testing.T, c *cluster) {
+		for _, plan := range []string{"pro", "enterprise"} {
+			// One node takes all checks of the higher plan, so the owner of most keys sees none of them arrive.
+			for i, n := range c.Nodes() {
+				check := limiter.Check{Rule: "api", Key: fmt.Sprint(plan, i)}
+				equal(t, "allowed under "+plan, c.on(n, costing(onPlan(check, plan), 6)).Allowed, true)
+				c.one(n, limiter.OpCharge, onPlan(check, plan))
+				equal(t, "passed straight after "+plan, c.passes(check, 10), 3)
+			}
+		}
+	})
+}
+
 func TestARuleWithSeveralLimitsTakesPartInAllOrNone(t *testing.T) {
 	eachPlacement(t, gateway(), func(t *testing.T, c *cluster) {
 		checks := []limiter.Check{costing(underRule, 100), slow(limiter.SlidingWindow, 1)}

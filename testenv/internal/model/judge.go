@@ -85,7 +85,7 @@ func (a *act) openUnitsIfBlocking() (surely, maybe int64) {
 
 // mayLackNews reports whether the manual lets a denial's wait leave out what gossip has yet to bring.
 func (a *act) mayLackNews() bool {
-	mayBeUnheard := func(b *act) bool { return b.Delay > 0 || b.mayLieInHigherShare(a) }
+	mayBeUnheard := func(b *act) bool { return b.Delay > 0 }
 	return a.key.eventual() || a.allOrNone() || slices.ContainsFunc(a.key.acts, mayBeUnheard)
 }
 

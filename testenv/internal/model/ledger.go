@@ -46,7 +46,7 @@ func (a *act) lowLedger() (entries []entry) {
 			continue
 		}
 		switch {
-		case b.units() > 0 && (b.countsFor(a) || b.racedWith(a)) && !b.mayLieInHigherShare(a):
+		case b.units() > 0 && (b.countsFor(a) || b.racedWith(a)):
 			entries = append(entries, entry{b, b.dated().sent.Time, b.sent, b.units()})
 		case b.givesBack() && b.mostTimes() > 0 && !b.surelyVoid():
 			order := b.answered
@@ -57,15 +57,6 @@ func (a *act) lowLedger() (entries []entry) {
 		}
 	}
 	return sorted(entries)
-}
-
-// mayLieInHigherShare reports whether the act may have been paid from a node's share of a higher limit than another
-// act has, which then counts it only once gossip has carried it.
-func (a *act) mayLieInHigherShare(other *act) bool {
-	mine, _ := a.limit()
-	theirs, _ := other.limit()
-	unspread := a.answered.Add(a.key.lag()).After(other.sent.Time)
-	return a.plan() != other.plan() && mine.capacity() > theirs.capacity() && a.node != other.node && unspread
 }
 
 // racedWith reports whether two admissions overlapped, of which this one was answered first. Whichever was

@@ -39,10 +39,11 @@ const (
 	countsRequests = "requests"
 )
 
-// compileLimit makes a limit of a rule from the fields of written.
-func compileLimit(r *rule, name string, written *Rule, scopes *Scopes) (Limit, []Problem) {
+// compileLimit makes a limit of a rule with some plans from the fields of written.
+func compileLimit(r *rule, name string, written *Rule, plans []Plan, scopes *Scopes) (Limit, []Problem) {
 	l := Limit{Name: name, rule: r, spec: written.Spec}
 	problems := l.setCommon(written)
+	l.common.NoShare = slices.ContainsFunc(plans, func(p Plan) bool { return p.changes(name) })
 
 	// An unlimited limit may leave the window to its overrides. It is lent one, so that its other fields are
 	// checked all the same.

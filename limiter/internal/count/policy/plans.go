@@ -11,6 +11,11 @@ type Plan struct {
 	Limits []PlanLimit
 }
 
+// changes reports whether the plan gives other numbers to the limit with a name.
+func (p Plan) changes(limit string) bool {
+	return slices.ContainsFunc(p.Limits, func(l PlanLimit) bool { return l.Name == limit })
+}
+
 // PlanLimit is what a plan makes of one limit.
 type PlanLimit struct {
 	Name         string

@@ -121,7 +121,7 @@ func compileRule(written *Rule, scopes *Scopes, report reporter) *rule {
 	if len(written.Limits) > 0 {
 		r.compileSeveral(written, scopes, report)
 	} else {
-		own, problems := compileLimit(r, "", written, scopes)
+		own, problems := compileLimit(r, "", written, written.Plans, scopes)
 		report(ruleItself, problems...)
 		r.limits = []Limit{own}
 	}

@@ -18,7 +18,7 @@ func (r *rule) compileSeveral(written *Rule, scopes *Scopes, report reporter) {
 		report(ruleItself, within(place, nameProblems(entry.Name, MaxName, "limits", slices.Index(r.limitNames, entry.Name)))...)
 
 		complete := entry.inheriting(written)
-		l, problems := compileLimit(r, entry.Name, &complete, scopes)
+		l, problems := compileLimit(r, entry.Name, &complete, written.Plans, scopes)
 		for _, p := range problems {
 			if entry.inherits(p.Field, written) {
 				report(ruleItself, p)

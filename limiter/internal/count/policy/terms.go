@@ -21,6 +21,9 @@ type Terms struct {
 	Strict       bool            // the counter lies on JetStream, and not in the nodes' memory
 	Shadow       bool            // a denial is counted and reported, but the check passes
 	PerRequest   bool            // a check costs 1, whatever it says
+	// NoShare is set for a limit that plans change. A node's share of a high plan could be more than all of a low
+	// one, and a check of the low plan would not see it spent. So the key's owner decides every check.
+	NoShare bool
 	// Unlimited is set for a key that is never denied, but is counted since its usage is kept. Its limit is MaxUnits.
 	Unlimited bool
 }

@@ -65,7 +65,7 @@ func (c *counter) permit(check *Check, role Role, headroom int64) basis {
 			return refused
 		case len(c.view.Members) == 1:
 			return byOwner
-		case c.counts() >= view.Inherited && account.WithinShare(need, c.room(headroom)):
+		case !c.NoShare && c.counts() >= view.Inherited && account.WithinShare(need, c.room(headroom)):
 			return byShare
 		case !c.view.Owns(check.Home()):
 			return refused
