@@ -16,7 +16,13 @@ func startJSON(_ context.Context, c *cluster, w workload) ([]*system, error) {
 }
 
 func (c *cluster) client(lease time.Duration) (*client.Client, error) {
-	return client.New(c.s.nc, client.Options{Prefix: c.prefix, Fallback: client.ReturnError, Timeout: requestTimeout, Lease: lease})
+	options := c.clientOptions()
+	options.Lease = lease
+	return client.New(c.s.nc, options)
+}
+
+func (c *cluster) clientOptions() client.Options {
+	return client.Options{Prefix: c.prefix, Fallback: client.ReturnError, Timeout: requestTimeout}
 }
 
 func (w workload) checks() []limiter.Check {
@@ -29,11 +35,22 @@ func (w workload) checks() []limiter.Check {
 
 // startClient calls Allow once for each check.
 func startClient(ctx context.Context, c *cluster, w workload) ([]*system, error) {
-	limits, err := c.client(0)
+	return startAllowing(ctx, c, w, "Go client", c.clientOptions())
+}
+
+// startUnrouted is startClient for a client that leaves it to the nodes to ask a key's owner.
+func startUnrouted(ctx context.Context, c *cluster, w workload) ([]*system, error) {
+	options := c.clientOptions()
+	options.NoRouting = true
+	return startAllowing(ctx, c, w, "Go client without routing", options)
+}
+
+func startAllowing(ctx context.Context, c *cluster, w workload, name string, options client.Options) ([]*system, error) {
+	limits, err := client.New(c.s.nc, options)
 	if err != nil {
 		return nil, err
 	}
-	sys := c.system("Go client", w)
+	sys := c.system(name, w)
 	checks := w.checks()
 	ctx = context.WithoutCancel(ctx) // as for the others, only the timeout ends a request
 	sys.load.call = func(i int) (int, error) {

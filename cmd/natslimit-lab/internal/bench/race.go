@@ -36,12 +36,13 @@ type ratio struct {
 }
 
 var (
-	jsonEntrant   = &entrant{"JSON", startJSON}
-	clientEntrant = &entrant{"Go client", startClient}
-	leaseEntrant  = &entrant{"leasing", startLeasing}
-	pairsEntrant  = &entrant{"reserve and settle", startPairs}
-	echoEntrant   = &entrant{"echo", startEcho}
-	redisEntrant  = &entrant{"Redis", startRedis}
+	jsonEntrant     = &entrant{"JSON", startJSON}
+	clientEntrant   = &entrant{"Go client", startClient}
+	unroutedEntrant = &entrant{"Go client without routing", startUnrouted}
+	leaseEntrant    = &entrant{"leasing", startLeasing}
+	pairsEntrant    = &entrant{"reserve and settle", startPairs}
+	echoEntrant     = &entrant{"echo", startEcho}
+	redisEntrant    = &entrant{"Redis", startRedis}
 )
 
 // tight is a workload in which no node but a key's owner may admit: on three nodes, a share of a
@@ -63,7 +64,7 @@ var races = []race{
 		ratios: []ratio{{"rate", rate, jsonEntrant, redisEntrant}, {"rate", rate, jsonEntrant, echoEntrant}}},
 	// A third of the checks come to their owner by chance.
 	{name: "owner", title: "Decided by the owner", nodes: 3, workload: tight, asks: 2.0 / 3,
-		ratios: []ratio{{"rate", rate, clientEntrant, redisEntrant}, {"rate", rate, jsonEntrant, echoEntrant}, {"rate", rate, pairsEntrant, jsonEntrant}}},
+		ratios: []ratio{{"rate", rate, unroutedEntrant, redisEntrant}, {"rate", rate, jsonEntrant, echoEntrant}, {"rate", rate, pairsEntrant, jsonEntrant}}},
 	{name: "lease", title: "100 busy keys", nodes: 3, workload: workload{keys: 100, batch: 1, inFlight: 64, limit: vastLimit, window: time.Minute},
 		ratios: []ratio{{"rate", rate, leaseEntrant, redisEntrant}}},
 	{name: "flood", title: "One spent key", nodes: 3, workload: workload{keys: 1, batch: 1, inFlight: 64, limit: 10, window: 24 * time.Hour, spent: true},
