@@ -180,7 +180,7 @@ func TestEveryAllowedReservationHasATicket(t *testing.T) {
 		equal(t, "answer: Window", settled.Window, got.Window)
 	}
 	c.Run(2 * time.Second)
-	equal(t, "counted", fmt.Sprint(c.Node(0).Engine().Fullest(5)), "[{trial k 1 1}]")
+	equal(t, "counted", fmt.Sprint(c.Node(0).Engine().Fullest(5)), fmt.Sprint([]limiter.KeyUse{{Rule: "trial", Key: "k", Used: 1, Limit: 1}}))
 	equal(t, "ticket of a denial", c.reserve(costing(slow("", 1), 2)).Ticket, "")
 }
 
