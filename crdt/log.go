@@ -15,6 +15,8 @@ const (
 	dirtyBit = 1 << 31
 	// mostIdleChanged is the largest list of changed records whose memory a shard keeps for reuse.
 	mostIdleChanged = 1024
+	// mostIdleEntries is the same for the log, which a busy node fills and empties many times a second.
+	mostIdleEntries = 1 << 16
 	// The log is cleared of outdated entries once it has more than entriesPerRecord for each record,
 	// plus spareEntries. That bounds it even if a reader never catches up.
 	entriesPerRecord = 4
@@ -150,8 +152,13 @@ func (s *Store[T]) AnyTagged(after uint64, want func(Tag) bool) bool {
 
 // Trim forgets the log up to the entry with a given number, which every reader must have reached.
 func (s *Store[T]) Trim(through uint64) {
-	s.log.entries = s.log.after(through)
-	if len(s.log.entries) == 0 {
-		s.log.entries = nil // frees the array
+	rest := s.log.after(through)
+	switch {
+	case len(rest) > 0:
+		s.log.entries = rest
+	case cap(s.log.entries) > mostIdleEntries:
+		s.log.entries = nil
+	default:
+		s.log.entries = s.log.entries[:0]
 	}
 }

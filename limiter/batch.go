@@ -55,6 +55,11 @@ func newRequest() *decide.Request {
 // claimAll appends the claims of an all-or-none request, or none if a check is wrong.
 func (b *batch) claimAll(claims []decide.Claim, checks []Check) []decide.Claim {
 	all := decide.Request{Claims: b.rules.resolveAll(claims, b.op, checks, b.out, b.now)}
+	warmer := b.engine.table.Warmer()
+	for i := range all.Claims {
+		warmer.Add(all.Claims[i].Scope, all.Claims[i].Key)
+	}
+	warmer.Load()
 	if b.op == OpReserveAll {
 		for limits := range all.Checks {
 			b.engine.giveTickets(limits)

@@ -1,33 +1,46 @@
 package table
 
 import (
+	"sync"
+
 	"github.com/natslimit/natslimit/crdt"
 	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/count/meter"
 )
 
+// amendment is the memory of one call of amend. It cannot lie on the stack, since it is passed to an unknown
+// function, and every settle needs it.
+type amendment struct {
+	counter counter
+	meter   meter.Meter
+	marks   meter.Marks
+}
+
+var idleAmendments = sync.Pool{New: func() any { return new(amendment) }}
+
 // amend calls change on a check's counter, if that exists, and queues all of the counter for gossip.
 func (t *Table) amend(check *Check, now int64, change func(*counter, *meter.Meter)) {
-	var c counter
-	t.open(&c, &check.Terms, check.Key, now)
+	a := idleAmendments.Get().(*amendment)
+	defer idleAmendments.Put(a)
+	*a = amendment{}
+	c, m := &a.counter, &a.meter
+	t.open(c, &check.Terms, check.Key, now)
 	defer c.Close()
 	if c.Record == nil {
 		return
 	}
-	var m meter.Meter
-	c.read(&m)
+	c.read(m)
 	s := &c.Record.Data
 	// Most counters never get a mark, so the record is given room for marks only if the change leaves one.
-	var marks meter.Marks
 	if m.Marks == nil {
-		m.Marks = &marks
+		m.Marks = &a.marks
 	}
 	if b := s.bucket(); b != nil {
 		// A copy that misses this change stays in debt for as long as this one would have.
 		b.OwedUntil = max(b.OwedUntil, b.FullAt())
 	}
-	change(&c, &m)
-	c.write(&m)
+	change(c, m)
+	c.write(m)
 	c.hearMarks(*m.Marks)
 	if c.ownsBucket() {
 		c.publishBucket()

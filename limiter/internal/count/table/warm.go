@@ -9,7 +9,7 @@ import (
 const WarmRun = crdt.WarmRun
 
 // fewestWarmed is the number of counters from which on warming pays.
-const fewestWarmed = 4
+const fewestWarmed = 3
 
 // Warmer loads counters that are about to be used into the processor's cache. It loads many at once, so that the
 // misses overlap. It changes nothing, so a wrong guess costs only time.

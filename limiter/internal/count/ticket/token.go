@@ -6,6 +6,7 @@ import (
 	"hash/crc32"
 	"math"
 	"slices"
+	"sync"
 
 	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/count/policy"
@@ -55,11 +56,19 @@ const (
 	laterStrictBit = 1 << 4
 )
 
+// maxText is above the length of any token, and keeps a caller from making a buffer large.
+const maxText = 8 << 10
+
 var encoding = base64.RawURLEncoding.Strict()
+
+// idleBuffers keeps the memory in which tokens are written and read. The checksum would move it off the stack.
+var idleBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // String writes the token in base64, with a CRC-32 at its end.
 func (t *Token) String() string {
-	data := make([]byte, 0, 256)
+	buffer := idleBuffers.Get().(*[]byte)
+	defer idleBuffers.Put(buffer)
+	data := (*buffer)[:0]
 	if t.fitsOnePart() {
 		data = append(data, onePart)
 		data = t.Parts[0].append(data)
@@ -77,7 +86,9 @@ func (t *Token) String() string {
 		}
 	}
 	data = binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data))
-	return encoding.EncodeToString(data)
+	// The text goes behind the bytes, in the same buffer.
+	*buffer = encoding.AppendEncode(data, data)
+	return string((*buffer)[len(data):])
 }
 
 func (t *Token) fitsOnePart() bool {
@@ -147,7 +158,13 @@ func (t *Token) valid() bool {
 
 // unwrap returns a token's bytes without their checksum, if that matches.
 func unwrap(text string) (_ string, intact bool) {
-	data, err := encoding.AppendDecode(make([]byte, 0, 256), []byte(text))
+	if len(text) > maxText {
+		return "", false
+	}
+	buffer := idleBuffers.Get().(*[]byte)
+	defer idleBuffers.Put(buffer)
+	data, err := encoding.AppendDecode((*buffer)[:0], []byte(text))
+	*buffer = data
 	end := len(data) - crc32.Size
 	if err != nil || end < 0 {
 		return "", false
