@@ -73,7 +73,7 @@ func newResetPlan(rules admin.Rules, found admin.Inspection) *resetPlan {
 		r := p.add(rule.Name)
 		r.listed = true
 		// No node can list the counters in JetStream.
-		if len(r.counters) == 0 && hasLimit(rule, isStrictCalendar) {
+		if r.mayLackStrictCounter(rule) {
 			p.warnings = append(p.warnings, "a strict counter under an anchor is found only if it was lately checked; if the key has one under "+rule.Name+", reset it with --anchor")
 		}
 	}
@@ -94,6 +94,18 @@ func newResetPlan(rules admin.Rules, found admin.Inspection) *resetPlan {
 	}
 	p.warnings = append(p.warnings, found.Warnings...)
 	return p
+}
+
+// mayLackStrictCounter reports whether the rule has a strict calendar limit under which the key was not found in use.
+// The counters of its other limits say nothing about that one.
+func (r *ruleReset) mayLackStrictCounter(rule admin.Rule) bool {
+	if isStrictCalendar(rule) {
+		return len(r.counters) == 0
+	}
+	return slices.ContainsFunc(rule.Limits, func(limit admin.Rule) bool {
+		inUse := func(c admin.Counter) bool { return c.Name == limit.Name && c.Used > 0 }
+		return isStrictCalendar(limit) && !slices.ContainsFunc(r.counters, inUse)
+	})
 }
 
 // hasLimit reports whether a rule's own limit, or one of its several, is of some kind.
