@@ -31,7 +31,24 @@ func (e *Engine) finish(caller *admin.Caller, op Op, r *decide.Request, out []Ou
 		case c.Tally != nil && !o.Allowed && !stillWaits(c):
 			e.noteDenial(c.Tally, &c.Check, &o.Result, e.clock.now())
 		}
+		if o.Allowed && !denied && op.asksToGoAhead() {
+			e.noteUncharged(claims)
+		}
 	}
+}
+
+// noteUncharged takes in the claims of a check that goes ahead.
+func (e *Engine) noteUncharged(claims []decide.Claim) {
+	for i := range claims {
+		if c := &claims[i]; !c.Decision.Charged {
+			e.noteUncounted(&c.Check)
+		}
+	}
+}
+
+// asksToGoAhead reports whether the operation spends its cost only if the limits allow it.
+func (op Op) asksToGoAhead() bool {
+	return op == OpAllow || op == OpAllowAll || op == OpReserve || op == OpReserveAll
 }
 
 // anyOverdrawn reports whether a charge has left the counter of any of its claims above the limit.

@@ -457,3 +457,53 @@ func TestAnExportKeepsItsPeriodOrSaysThatItHasGone(t *testing.T) {
 	second, _ = b.Node(0).Engine().Usage(q)
 	equal(t, "incomplete when the period has gone", second.Incomplete, true)
 }
+
+// A shadow limit counts as it would if it were enforced, so its totals lack checks that did go ahead.
+func TestUsageThatAShadowLimitLeftOutIsReported(t *testing.T) {
+	t.Parallel()
+	daily := limiter.Limit{Name: "daily", Limit: 100, Calendar: limiter.Day, KeepUsage: true}
+	roomy := daily
+	roomy.Limit = 1000
+	burst := limiter.Limit{Name: "burst", Limit: 100, Window: time.Hour}
+	shadow := func(l limiter.Limit) limiter.Limit {
+		l.Shadow = true
+		return l
+	}
+	const leftOut = "shadow"
+	for _, test := range []struct {
+		name string
+		rule limiter.Rule
+		says string
+	}{
+		{"its own denial", limiter.Rule{Limit: 100, Calendar: limiter.Day, KeepUsage: true, Shadow: true}, leftOut},
+		{"its denial among several", limiter.Rule{Limits: []limiter.Limit{shadow(daily), {Name: "other", Limit: 1000, Window: time.Hour}}}, leftOut},
+		{"another shadow limit's denial", limiter.Rule{Limits: []limiter.Limit{shadow(roomy), shadow(burst)}}, leftOut},
+		{"its denial beside no limit", limiter.Rule{Limits: []limiter.Limit{{Name: "free", Unlimited: true}, shadow(daily)}}, leftOut},
+		{"a denial that is enforced", limiter.Rule{Limits: []limiter.Limit{shadow(daily), burst}}, ""},
+		{"an enforced limit beside a shadow", limiter.Rule{Limits: []limiter.Limit{roomy, shadow(burst)}}, ""},
+	} {
+		for _, op := range []limiter.Op{limiter.OpAllow, limiter.OpReserve} {
+			t.Run(fmt.Sprint(test.name, ", operation ", op), func(t *testing.T) {
+				rule := test.rule
+				rule.Name = "api"
+				b := newBilling(t, 3, limiter.Config{}, rule)
+				for _, n := range b.Nodes() {
+					b.do(n, op, billed("k", 30))
+					b.do(n, limiter.OpAllow, billed("k", 1))
+					b.do(n, limiter.OpAllow, limiter.Check{Rule: "api", Key: "k", Peek: true})
+				}
+				b.Run(3 * time.Second)
+				b.wantUsed(today, 93)
+				b.wantWarning(today, "")
+
+				b.do(b.Node(0), op, billed("k", 30))
+				b.Run(3 * time.Second)
+				b.wantWarning(today, test.says)
+				b.wantWarning(yesterday, "")
+				b.passMidnight()
+				b.wantWarning(today, "")
+				b.wantWarning(yesterday, test.says)
+			})
+		}
+	}
+}

@@ -82,6 +82,8 @@ func (e *Engine) answerHere(check *table.Check, d *table.Decision, counts *tally
 	counts.Count(l, r.tallied(), path, check.Cost)
 	if !r.Allowed {
 		e.noteDenial(counts, check, r, now)
+	} else if d.Denial != 0 {
+		e.noteUncounted(check)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/natslimit/natslimit/limiter/admin"
 	"github.com/natslimit/natslimit/limiter/internal/cluster/loss"
 	"github.com/natslimit/natslimit/limiter/internal/cluster/roster"
+	"github.com/natslimit/natslimit/limiter/internal/count/table"
 	"github.com/natslimit/natslimit/limiter/internal/host/operator"
 	"github.com/natslimit/natslimit/limiter/internal/host/usage"
 	"github.com/natslimit/natslimit/membership"
@@ -70,6 +71,14 @@ func (e *Engine) doubts() usage.Doubts {
 		d.Members = append(d.Members, id.String())
 	}
 	return d
+}
+
+// noteUncounted takes in a check that goes ahead without having been charged. A shadow limit counts only what it
+// would let pass if it were enforced, so its usage is then short.
+func (e *Engine) noteUncounted(c *table.Check) {
+	if c.Shadow && c.Cost > 0 && c.KeepsUsage() {
+		e.keeper.Shadowed(c.Scope)
+	}
 }
 
 // ranSince asks the roster, which the engine's lock guards, from an operator's goroutine.

@@ -212,3 +212,20 @@ func TestUsageIsExactDuringARollingRestartWithReplicas(t *testing.T) {
 		})
 	}
 }
+
+func TestUsageThatAStrictShadowLimitLeftOutIsReported(t *testing.T) {
+	t.Parallel()
+	rule := billedRule("api", limiter.Strict)
+	rule.Shadow = true
+	c := testenv.Start(t, 1, testenv.WithConfig(limiter.Config{OwnerTimeout: 2 * time.Second}), testenv.WithRules(rule))
+	totals := chargeKeys(t, c, "api", 2)
+	wantTotals(t, exportUsage(t, admin.UsageQuery{Rule: "api"}, eachNodeOf(c)), totals)
+
+	result, err := c.Nodes()[0].Allow(t.Context(), limiter.Check{Rule: "api", Key: "customer-0", Cost: 1000})
+	if err != nil || !result.ShadowDenied {
+		t.Fatalf("%+v, %v", result, err)
+	}
+	if report := exportUsage(t, admin.UsageQuery{Rule: "api"}, eachNodeOf(c)); !report.Incomplete {
+		t.Errorf("the report lacks an allowed check, and does not say so: %+v", report)
+	}
+}

@@ -27,6 +27,7 @@ const (
 	StateLost                     // a node started without the counts that it should have had
 	NotKept                       // the limit Subject has kept usage only since Until
 	LeftStrict                    // the limit Subject counted on JetStream until Until, and no longer does
+	Shadowed                      // the shadow limit Subject let checks go ahead that it did not count
 )
 
 // LossBytes is the most bytes that a Loss takes in a frame.

@@ -3,6 +3,7 @@ package model
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/natslimit/natslimit/limiter/admin"
@@ -36,6 +37,10 @@ func (c *simulation) wrongTotal(k *key, p period) []Finding {
 			warnings = append(warnings, page.Warnings...)
 		}
 	}
+	if k.Shadow {
+		// A shadow limit warns of the checks that it would have denied. That is no fault, and excuses no other shortfall.
+		warnings = slices.DeleteFunc(warnings, func(w string) bool { return strings.Contains(w, "a shadow limit") })
+	}
 	// The nodes that are no replicas have nothing.
 	slices.Sort(totals)
 	totals = totals[len(totals)-c.replicasOf(k.terms):]
@@ -47,9 +52,9 @@ func (c *simulation) wrongTotal(k *key, p period) []Finding {
 		return []Finding{{"replicas disagree on a total", detail}}
 	case total > most:
 		return []Finding{{"a total was too high", detail}}
-	case total < least && warnings == nil:
+	case total < least && len(warnings) == 0:
 		return []Finding{{"a total was short in silence", detail}}
-	case warnings != nil && len(k.record.troubles) == 0:
+	case len(warnings) > 0 && len(k.record.troubles) == 0:
 		return []Finding{{"a total was incomplete without a fault", detail}}
 	}
 	return nil

@@ -97,6 +97,12 @@ func (k *Keeper) noteStart(scope *meter.Scope, at int64) {
 	k.Add(k.Now(), frame.Loss{Cause: frame.NotKept, Subject: SubjectOf(scope), Until: at})
 }
 
+// Shadowed enters that a shadow limit has let a check go ahead without counting it.
+func (k *Keeper) Shadowed(scope *meter.Scope) {
+	now := k.Now()
+	k.Add(now, frame.Loss{Cause: frame.Shadowed, Subject: SubjectOf(scope), From: now, Until: now})
+}
+
 // Evicted enters the loss of a counter with the usage of a span of time.
 func (k *Keeper) Evicted(scope *meter.Scope, from, until int64) {
 	k.Add(k.Now(), frame.Loss{Cause: frame.Evicted, Subject: SubjectOf(scope), From: from, Until: until})
