@@ -91,6 +91,8 @@ type Store[T any] struct {
 	count  atomic.Int64
 	pinned atomic.Int64  // how many of count are pinned
 	dirty  atomic.Uint64 // a bit for each shard with uncollected changes
+	// soonest is the least of the shards' own, which lets Sweep skip them all. A sweep works it out anew.
+	soonest atomic.Uint32
 
 	log       changeLog
 	sweepAt   position
@@ -266,6 +268,7 @@ func (h *Handle[T]) Keep(until int64) {
 	r.expires = uint32(min((until-1)/1e9+1, lastSecond)) // rounded up to a whole second
 	if sh := h.shard; r.expires < sh.soonest {
 		sh.soonest = r.expires
+		h.store.lowerSoonest(r.expires)
 	}
 }
 

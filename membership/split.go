@@ -6,10 +6,6 @@ import "slices"
 // this node sees, lowered to the smallest fraction that a member reports.
 func (t *Table[T]) View(self State, now int64) View {
 	v := View{Members: make([]ID, 0, len(t.all)+1), Owners: make([]ID, 0, len(t.all)+1)}
-	v.Members = append(v.Members, t.self)
-	if self == Ready {
-		v.Owners = append(v.Owners, t.self)
-	}
 	for _, p := range t.all {
 		if p.live {
 			v.Members = append(v.Members, p.ID)
@@ -18,8 +14,10 @@ func (t *Table[T]) View(self State, now int64) View {
 			}
 		}
 	}
-	slices.Sort(v.Members)
-	slices.Sort(v.Owners)
+	v.Members = insertSorted(v.Members, t.self)
+	if self == Ready {
+		v.Owners = insertSorted(v.Owners, t.self)
+	}
 	own := t.Split(now)
 	v.Split = t.lowerToReported(own, v.Members)
 	switch {
@@ -31,6 +29,11 @@ func (t *Table[T]) View(self State, now int64) View {
 		v.Split.Whole = 1 // this side has no fraction, and 0/1 says so in a form that callers can divide by
 	}
 	return v
+}
+
+func insertSorted(ids []ID, id ID) []ID {
+	i, _ := slices.BinarySearch(ids, id)
+	return slices.Insert(ids, i, id)
 }
 
 // Split returns the split that this node sees for itself, or nil if no peer is missing.

@@ -34,7 +34,6 @@ type Peer[T any] struct {
 	// Present and Whole are set by the user to the fraction that the peer reports for its side of a split.
 	// They are zero if it reports none.
 	Present, Whole int
-	Data           T
 
 	live     bool  // it is a member
 	drawn    bool  // Draw has picked it in the present pass
@@ -42,6 +41,9 @@ type Peer[T any] struct {
 	heard    int64 // when it was last heard, or else first named
 	lastSent int64 // when its latest frame was sent, on its own clock
 	clock    clockReadings
+
+	// Data comes last, so that however large it is, a walk over the peers finds the fields above side by side.
+	Data T
 }
 
 // Live reports whether the peer is a member.

@@ -58,7 +58,16 @@ func Owners(ids []ID, keyHash uint64) (first, second ID) {
 }
 
 // Score ranks a node for a key: the higher, the better.
-func Score(id ID, keyHash uint64) uint64 { return mix(keyHash ^ mix(uint64(id))) }
+func Score(id ID, keyHash uint64) uint64 { return ScorerOf(id).Score(keyHash) }
+
+// Scorer is the half of Score that depends on the node alone, for ranking the same nodes for many keys.
+type Scorer uint64
+
+// ScorerOf returns a node's scorer.
+func ScorerOf(id ID) Scorer { return Scorer(mix(uint64(id))) }
+
+// Score ranks the scorer's node for a key.
+func (s Scorer) Score(keyHash uint64) uint64 { return mix(keyHash ^ uint64(s)) }
 
 // mix is the SplitMix64 finaliser. Nodes must agree on owners, so it is part of the protocol and must not change.
 func mix(x uint64) uint64 {

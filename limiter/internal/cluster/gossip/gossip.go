@@ -87,6 +87,9 @@ type Sender struct {
 type progress struct {
 	position uint64
 	asOf     int64 // it has been sent every change before this time
+	// concernedUnder is a placement under which the log has a change for it beyond position, or nil if none is
+	// known. That stays true until the peer's turn, which in a large cluster is many rounds away.
+	concernedUnder *place.Map
 }
 
 // New makes a sender.
@@ -201,7 +204,7 @@ func (s *Sender) isBehind(p *roster.Peer) bool { return s.peers.Of(p).position <
 func (s *Sender) drawReplicas(placement *place.Map, fanOut int) []*roster.Peer {
 	var unconcerned []*roster.Peer
 	isConcerned := func(p *roster.Peer) bool {
-		concerned := s.log.HasFor(placement.SegmentsOf(p.ID), s.peers.Of(p).position)
+		concerned := s.hasChangeFor(p, placement)
 		if !concerned && s.isBehind(p) {
 			unconcerned = append(unconcerned, p)
 		}
@@ -214,6 +217,15 @@ func (s *Sender) drawReplicas(placement *place.Map, fanOut int) []*roster.Peer {
 		return cmp.Compare(s.peers.Of(a).position, s.peers.Of(b).position)
 	})
 	return append(drawn, unconcerned[:min(len(unconcerned), fanOut)]...)
+}
+
+// hasChangeFor reports whether a peer has yet to be sent a change of a key of which it is a replica.
+func (s *Sender) hasChangeFor(p *roster.Peer, placement *place.Map) bool {
+	sent := s.peers.Of(p)
+	if sent.concernedUnder != placement && s.log.HasFor(placement.SegmentsOf(p.ID), sent.position) {
+		sent.concernedUnder = placement
+	}
+	return sent.concernedUnder == placement
 }
 
 // continueRound brings the drawn peers up to date in turn, until it has sent bytesPerStep. At the end
@@ -250,6 +262,7 @@ func (s *Sender) sendRun(p *roster.Peer, now int64) (done bool) {
 	}
 	s.run = s.links.Begin(p)
 	sent.position = s.table.Changes(reader, now, &s.entry, s.putEntry)
+	sent.concernedUnder = nil
 
 	span := frame.Span{After: reader.Position, Through: sent.position}
 	done = sent.position == s.log.Head()

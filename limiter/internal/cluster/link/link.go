@@ -22,6 +22,8 @@
 package link
 
 import (
+	"cmp"
+
 	"github.com/natslimit/natslimit/fabric/frame"
 	"github.com/natslimit/natslimit/limiter/internal/cluster/roster"
 	"github.com/natslimit/natslimit/membership"
@@ -55,18 +57,19 @@ type Links struct {
 	self    membership.ID
 	limit   int // the size of the largest frame
 	peers   roster.PerPeer[link]
-	beats   frame.Packer // for heartbeats, which have no entries
-	pending []*link      // the links that may have entries which are in no frame yet
-	frames  []Frame      // made since the last Take
-	buffer  []byte       // the data of those frames, one after another
+	bare    frame.Packer    // for the frames that have no entries
+	spare   []*frame.Packer // empty ones that no link has now; with those in use, at most one for each peer
+	pending []*link         // the links that may have entries which are in no frame yet
+	frames  []Frame         // made since the last Take
+	buffer  []byte          // the data of those frames, one after another
 }
 
 // link is this node's end of its link to one peer.
 type link struct {
 	address  string
-	packer   frame.Packer // has the entries that are in no frame yet
-	pending  bool         // it is listed in Links.pending
-	lastSeq  uint64       // the number of the last frame sent
+	packer   *frame.Packer // has the entries that are in no frame yet; nil if there are none
+	pending  bool          // it is listed in Links.pending
+	lastSeq  uint64        // the number of the last frame sent
 	arrivals arrivals
 }
 
@@ -99,7 +102,10 @@ func (s *Links) to(p *roster.Peer) *link {
 func (s *Links) Put(p *roster.Peer, entry *frame.Entry) { s.put(s.to(p), entry) }
 
 func (s *Links) put(l *link, entry *frame.Entry) {
-	whenFull := func() { s.seal(l, frame.Header{}) }
+	if l.packer == nil {
+		l.packer = s.takePacker()
+	}
+	whenFull := func() { s.number(l, l.packer, &frame.Header{}) }
 	l.packer.Add(entry, s.limit, whenFull)
 	if !l.pending {
 		l.pending = true
@@ -107,10 +113,33 @@ func (s *Links) put(l *link, entry *frame.Entry) {
 	}
 }
 
+// takePacker returns the packer that was emptied last. Links share their packers, so that in a large cluster a
+// frame is built in memory that the processor still has in its cache.
+func (s *Links) takePacker() *frame.Packer {
+	last := len(s.spare) - 1
+	if last < 0 {
+		return new(frame.Packer)
+	}
+	packer := s.spare[last]
+	s.spare = s.spare[:last]
+	return packer
+}
+
 // Seal makes a frame of the sections in h and the entries that are queued for a peer.
 func (s *Links) Seal(p *roster.Peer, h frame.Header) { s.seal(s.to(p), h) }
 
 func (s *Links) seal(l *link, h frame.Header) {
+	if l.packer == nil {
+		s.number(l, &s.bare, &h)
+		return
+	}
+	s.number(l, l.packer, &h)
+	s.spare = append(s.spare, l.packer)
+	l.packer = nil
+}
+
+// number emits the next frame of a link.
+func (s *Links) number(l *link, packer *frame.Packer, h *frame.Header) {
 	if l.lastSeq == 0 {
 		// This node may have had a link to the peer before, and forgotten it while the peer has not.
 		// Numbers that began at one again would look like repeats, so they begin above all used so far.
@@ -118,7 +147,7 @@ func (s *Links) seal(l *link, h frame.Header) {
 	}
 	l.lastSeq++
 	h.Seq = l.lastSeq
-	size := s.emit(l.address, &l.packer, &h)
+	size := s.emit(l.address, packer, h)
 	s.Sent.add(size)
 }
 
@@ -136,7 +165,7 @@ func (s *Links) emit(to string, packer *frame.Packer, h *frame.Header) (size int
 
 // flush makes a frame of a link's queued entries, if it has any.
 func (s *Links) flush(l *link) {
-	if l.packer.Len() > 0 {
+	if l.packer != nil {
 		s.seal(l, frame.Header{})
 	}
 }
@@ -161,11 +190,11 @@ func (s *Links) Beat(p *roster.Peer, beat *frame.Beat) {
 		s.flush(l)
 		to = l.address
 	}
-	s.emit(to, &s.beats, &frame.Header{Beat: beat})
+	s.emit(to, &s.bare, &frame.Header{Beat: beat})
 }
 
 // Drop discards what is queued for a peer that has departed.
-func (s *Links) Drop(p *roster.Peer) { s.to(p).packer = frame.Packer{} }
+func (s *Links) Drop(p *roster.Peer) { s.to(p).packer = nil }
 
 // Take seals what is queued, and returns all frames. They are valid until the next frame is made.
 func (s *Links) Take() []Frame {
@@ -193,17 +222,20 @@ func (s *Links) Begin(p *roster.Peer) Run {
 // sealed returns the number of frames that the run has filled.
 func (r Run) sealed() uint64 { return r.links.Sent.Messages - r.sentBefore }
 
+// size returns the most bytes that the run's open frame would now take.
+func (r Run) size() int { return cmp.Or(r.link.packer, &r.links.bare).Size() }
+
 // Put adds an entry, and reports whether the run has room for more. It says no a little before the
 // frame is full, so that the last entry seldom spills into a second one.
 func (r Run) Put(entry *frame.Entry) (more bool) {
 	r.links.put(r.link, entry)
-	return r.sealed() == 0 && r.link.packer.Size() <= r.links.limit*7/8
+	return r.sealed() == 0 && r.size() <= r.links.limit*7/8
 }
 
 // End seals the run with the sections in h. listBytes is the size of the lists in those sections. If
 // they do not fit beside the entries, they get a frame of their own.
 func (r Run) End(h frame.Header, listBytes int) {
-	if listBytes > 0 && r.link.packer.Size()+listBytes > r.links.limit {
+	if listBytes > 0 && r.size()+listBytes > r.links.limit {
 		r.links.flush(r.link)
 	}
 	h.Parts = r.sealed()

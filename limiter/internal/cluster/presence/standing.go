@@ -22,6 +22,11 @@ import (
 // A node that regains it may have been removed meanwhile. Whoever takes it back says so in the same
 // heartbeat that renews the trust. The node then pulls, and takes no share until it has.
 
+// littleTrust is how little of its trust a node has left when it renews that at a heartbeat, and not at its next
+// tick. It is below what is left when heartbeats come on time. After a change of placement, all members send theirs
+// in one instant, and half of those would otherwise each cost a walk over all members.
+const littleTrust = roster.Lease - int64(membership.Beat+membership.Beat/10)
+
 // disagreement records since when a member and this node have had two given, different sets of ready
 // nodes. It starts afresh when either set changes, so a series of joins does not add up to a long one.
 type disagreement struct {
@@ -123,7 +128,7 @@ func (s *Presence) hearStanding(p *roster.Peer, previous *frame.Beat, now int64)
 	}
 	// Judging walks all members, so it is not done for each heartbeat of each of them.
 	changed := previous == nil || theirs != previous.Standing
-	trustEndsSoon := s.trustedUntil-now < roster.Lease/2
+	trustEndsSoon := s.trustedUntil-now < littleTrust
 	if changed || trustEndsSoon {
 		s.judgeStanding(now)
 	}

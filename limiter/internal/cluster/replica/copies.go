@@ -21,7 +21,9 @@ func (s *Placer) review() {
 		if !state.met && c.Map != nil {
 			lacks = place.All // until its first heartbeat, it may have counts of any segment
 		}
-		lacks.Add(&state.lacks)
+		if state.lacks != nil {
+			lacks.Add(state.lacks)
+		}
 		agrees := s.checkAgreement(p, state)
 		allAgree = allAgree && agrees
 		anyAsks = anyAsks || state.asks
@@ -95,9 +97,9 @@ func (s *Placer) noteDepartures(now int64) {
 func (s *Placer) noteDeparture(p *roster.Peer, state *peerState, now int64) {
 	latest := now + int64(s.PartitionTimeout)
 	saidGoodbye := p.State == membership.Left
-	if !state.lacks.Empty() {
+	if state.lacks != nil {
 		// It went before this node had filled from it. Others may have had from it what this node has not.
-		s.fillAgain(&state.lacks)
+		s.fillAgain(state.lacks)
 		if saidGoodbye {
 			s.lostUntil = latest // a peer that said goodbye is not missed, so nothing else would tell of this
 		}

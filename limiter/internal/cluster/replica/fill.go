@@ -18,6 +18,12 @@ const (
 	joinRest = 4 * due.Pause
 )
 
+// fill is a transfer of some segments from a peer. They are among those that this node lacks from it.
+type fill struct {
+	*pull.Transfer
+	segments place.Set
+}
+
 // stepFills starts fills and goes on with them, and returns when to call it next.
 func (s *Placer) stepFills(now int64) int64 {
 	most, rest := s.fillPace()
@@ -71,15 +77,19 @@ func (s *Placer) membersAfterSelf(yield func(*roster.Peer) bool) {
 
 // startFill begins a fill from a peer, if there is anything to pull from it now.
 func (s *Placer) startFill(p *roster.Peer, state *peerState, rest int64) {
-	// Segments that this node is assigned only until a joining node is ready can wait. Otherwise the first
-	// ready node of a cluster would pull every key.
-	state.filling = state.lacks
-	state.filling.Keep(s.copies.Map.Lasting(s.Roster.Self))
-	if state.filling.Empty() {
+	if state.lacks == nil {
 		return
 	}
-	state.fill = s.Puller.Begin(p, frame.Pull{Segments: state.filling.Wire(), Fill: true})
-	state.fill.Rest = rest
+	// Segments that this node is assigned only until a joining node is ready can wait. Otherwise the first
+	// ready node of a cluster would pull every key.
+	segments := *state.lacks
+	segments.Keep(s.copies.Map.Lasting(s.Roster.Self))
+	if segments.Empty() {
+		return
+	}
+	transfer := s.Puller.Begin(p, frame.Pull{Segments: segments.Wire(), Fill: true})
+	transfer.Rest = rest
+	state.fill = &fill{Transfer: transfer, segments: segments}
 }
 
 // fillAgain has some segments pulled from every peer, even if they have been before. Fills under way start
@@ -87,7 +97,7 @@ func (s *Placer) startFill(p *roster.Peer, state *peerState, rest int64) {
 func (s *Placer) fillAgain(segments *place.Set) {
 	for _, p := range s.Roster.All() {
 		if state := s.peers.Of(p); state.met {
-			state.lacks.Add(segments)
+			state.setLacks(state.lacksWith(segments))
 			state.fill = nil
 		}
 	}
@@ -112,10 +122,10 @@ func (s *Placer) HearChunk(p *roster.Peer, chunk *frame.Chunk, now int64) {
 	if chunk.Sound != "" {
 		sound = place.Read(chunk.Sound)
 	}
-	sound.Keep(&state.filling)
+	sound.Keep(&state.fill.segments)
 	s.copies.Sound.Add(&sound)
 
-	state.lacks = state.lacks.Without(&state.filling)
+	state.setLacks(state.lacks.Without(&state.fill.segments))
 	state.fill = nil
 }
 

@@ -2,7 +2,6 @@ package replica
 
 import (
 	"github.com/natslimit/natslimit/fabric/frame"
-	"github.com/natslimit/natslimit/limiter/internal/cluster/pull"
 	"github.com/natslimit/natslimit/limiter/internal/cluster/roster"
 	"github.com/natslimit/natslimit/limiter/internal/count/place"
 	"github.com/natslimit/natslimit/membership"
@@ -26,11 +25,11 @@ type peerState struct {
 	// changes. That pull goes back to it.
 	agreedUntil int64
 
-	// lacks is the segments that are still to be pulled from the peer.
-	lacks place.Set
-	// fill is the transfer under way, or nil, and filling is the segments that it brings.
-	fill    *pull.Transfer
-	filling place.Set
+	// lacks is the segments that are still to be pulled from the peer. It is nil if there are none, so that
+	// the state of a settled peer, which is read at every tick, is small.
+	lacks *place.Set
+	// fill is the one under way, or nil.
+	fill *fill
 
 	// asks is set while the peer waits for a confirmation that this node has its counters.
 	asks bool
@@ -41,15 +40,34 @@ type peerState struct {
 
 // followPlacement follows a change of this node's placement.
 func (state *peerState) followPlacement(gained, assigned *place.Set) {
-	state.lacks.Add(gained)
-	state.lacks.Keep(assigned)
+	lacks := state.lacksWith(gained)
+	lacks.Keep(assigned)
+	state.setLacks(lacks)
 	// If a segment is lost now and gained again later, the fill under way must not count for it: gossip
 	// about it stopped in between.
-	state.filling.Keep(assigned)
-	if state.filling.Empty() {
-		state.fill = nil
+	if state.fill != nil {
+		state.fill.segments.Keep(assigned)
+		if state.fill.segments.Empty() {
+			state.fill = nil
+		}
 	}
 	state.confirmed = 0
+}
+
+// lacksWith returns the segments that are still to be pulled from the peer, and some more.
+func (state *peerState) lacksWith(more *place.Set) place.Set {
+	lacks := *more
+	if state.lacks != nil {
+		lacks.Add(state.lacks)
+	}
+	return lacks
+}
+
+func (state *peerState) setLacks(lacks place.Set) {
+	state.lacks = nil
+	if !lacks.Empty() {
+		state.lacks = new(lacks)
+	}
 }
 
 // MayMoveKeys reports whether a peer's next heartbeat may change the placement or the copies. Ask before the
@@ -91,7 +109,7 @@ func (s *Placer) HearBeat(p *roster.Peer, b *frame.Beat, sent int64) {
 	if agrees {
 		state.agreedUntil = max(state.agreedUntil, min(sent, s.Puller.Have(p)))
 	}
-	hasWorkWithPeer := !agrees || state.asks || !state.lacks.Empty()
+	hasWorkWithPeer := !agrees || state.asks || state.lacks != nil
 	// If the members did not all agree, this heartbeat may be the one that Step was waiting for.
 	if hasWorkWithPeer || !s.copies.Agreed {
 		s.busy = true
@@ -114,7 +132,7 @@ func (s *Placer) meet(p *roster.Peer, state *peerState, b *frame.Beat, sent int6
 	// joined, and so learns which of the peer's segments are sound.
 	worthFilling := b.Keys > 0 || (s.joining() && peerJoined)
 	if placed && worthFilling {
-		state.lacks = s.copies.Assigned
+		state.setLacks(s.copies.Assigned)
 	}
 }
 
@@ -148,7 +166,7 @@ func (s *Placer) checkAgreement(p *roster.Peer, state *peerState) (agrees bool) 
 // Like checkAgreement, it may ask for a pull.
 func (s *Placer) checkCopied(p *roster.Peer, state *peerState) (hasAll bool) {
 	agrees := s.checkAgreement(p, state)
-	return agrees && state.lacks.Empty()
+	return agrees && state.lacks == nil
 }
 
 // takeConfirmable returns the members that wait for a confirmation which this node can now give, and counts

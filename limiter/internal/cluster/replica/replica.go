@@ -93,18 +93,23 @@ func (s *Placer) largestSetting() int {
 func (s *Placer) nodes(members membership.View) place.Nodes {
 	nodes := place.Nodes{Replicas: s.largestSetting(), Ready: members.Owners}
 	if nodes.Replicas > 0 {
-		notJoining := func(id membership.ID) bool { return s.stateOf(id) != membership.Joining }
-		nodes.Joining = slices.DeleteFunc(slices.Clone(members.Members), notJoining)
+		nodes.Joining = s.joiningNodes()
 	}
 	return nodes
 }
 
-// stateOf returns the state of a member, or of this node, which is not in the roster.
-func (s *Placer) stateOf(id membership.ID) membership.State {
-	if p := s.Roster.Find(id); p != nil {
-		return p.State
+// joiningNodes lists the members that are joining, and this node if it is, by id.
+func (s *Placer) joiningNodes() (ids []membership.ID) {
+	for p := range s.Roster.Members {
+		if p.State == membership.Joining {
+			ids = append(ids, p.ID)
+		}
 	}
-	return s.state
+	if s.joining() {
+		ids = append(ids, s.Roster.Self)
+		slices.Sort(ids)
+	}
+	return ids
 }
 
 // Update follows a change of the members or of this node's state. apart says that some node may have been

@@ -37,7 +37,7 @@ func (r *Roster) Known(now int64) int {
 // further heartbeat comes. It returns zero if this side of a split is too small already. Of the sides
 // of a split, at most one has a majority.
 func (r *Roster) MajorityUntil(now int64) int64 {
-	var leaseEnds []int64
+	leaseEnds := make([]int64, 0, len(r.All()))
 	for _, p := range r.All() {
 		if r.Missing(p, now) && !r.hasMajorityWithout(p, now) {
 			return 0

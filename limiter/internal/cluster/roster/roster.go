@@ -33,7 +33,7 @@ import (
 // Peer is another node, live or lately departed.
 type Peer = membership.Peer[Facts]
 
-// Facts is what a peer's heartbeats tell.
+// Facts is what a peer's heartbeats tell, and what the parts keep for it.
 type Facts struct {
 	// Beat is the heartbeat that arrived last, or nil if none has.
 	Beat *frame.Beat
@@ -44,6 +44,8 @@ type Facts struct {
 	BeatSent, BeatAt int64
 	// Agreed is the BeatAt of the last heartbeat that named the same ready nodes as this node had.
 	Agreed int64
+
+	states partStates
 }
 
 // Roster lists the peers.
@@ -54,6 +56,7 @@ type Roster struct {
 	setTimeout       int64        // the owner timeout that was configured, or zero
 	longestRoundTrip atomic.Int64 // to any member
 	echoTurn         int          // counts through the peers, to pick whose clock is echoed next
+	parts            int          // how many of PerPeer have been made
 }
 
 // New makes a roster. If ownerTimeout is zero, the owner timeout follows the measured round trips.

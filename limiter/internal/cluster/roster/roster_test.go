@@ -2,9 +2,11 @@ package roster_test
 
 import (
 	"fmt"
+	"runtime"
 	"slices"
 	"testing"
 	"time"
+	"weak"
 
 	"pgregory.net/rapid"
 
@@ -80,16 +82,19 @@ func TestOnlyANodeHeardFirstHandIsKnownToHaveRun(t *testing.T) {
 
 func TestAPartKeepsStateOnlyForThePeersThatTheRosterHas(t *testing.T) {
 	n := parttest.Ready(t, 1, 4)
-	states, forgotten := roster.NewPerPeer[int](n.Roster), n.Peer(2)
+	// A state is too large to share an allocation, which would keep it alive.
+	states := roster.NewPerPeer[[4]int](n.Roster)
+	forgotten := weak.Make(states.Of(n.Peer(2)))
 	for p := range n.Roster.Members {
-		*states.Of(p) = 7
+		states.Of(p)[0] = 7
 	}
 	const later = start + 3600*second
 	n.Roster.Hear(4, membership.Ready, later, later)
 	n.Roster.Expire(later)
 	n.Roster.Expire(later)
 	again, _ := n.Roster.Hear(2, membership.Ready, later, later)
-	parttest.Equal(t, "a node that is met anew", *states.Of(again), 0)
-	parttest.Equal(t, "a member", *states.Of(n.Peer(4)), 7)
-	parttest.Equal(t, "a forgotten node", *states.Of(forgotten), 0)
+	parttest.Equal(t, "a node that is met anew", states.Of(again)[0], 0)
+	runtime.GC()
+	parttest.Equal(t, "a member", states.Of(n.Peer(4))[0], 7)
+	parttest.Equal(t, "the state of a forgotten node", forgotten.Value(), nil)
 }

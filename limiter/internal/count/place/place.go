@@ -30,7 +30,8 @@ func (n Nodes) Digest() uint64 {
 	if n.Replicas == 0 {
 		return 0
 	}
-	text := binary.AppendUvarint(nil, uint64(n.Replicas))
+	text := make([]byte, 0, binary.MaxVarintLen64*(2+len(n.Ready)+len(n.Joining)))
+	text = binary.AppendUvarint(text, uint64(n.Replicas))
 	text = binary.AppendUvarint(text, uint64(len(n.Ready)))
 	for _, id := range slices.Concat(n.Ready, n.Joining) {
 		text = binary.AppendUvarint(text, uint64(id))
@@ -65,15 +66,19 @@ func New(n Nodes) *Map {
 	m.ranked = make([]uint16, 0, Segments*m.width)
 	ids := slices.Concat(n.Ready, n.Joining)
 	assignments := make([]assignment, len(ids))
+	scorers := make([]membership.Scorer, len(ids))
+	for i, id := range ids {
+		scorers[i] = membership.ScorerOf(id)
+	}
 	best := make(ranking, 0, min(n.Replicas, len(ids)))
 	for seg := range Segment(Segments) {
-		best = best[:0].add(n.Ready, 0, seg)
+		best = best[:0].add(scorers[:len(n.Ready)], 0, seg)
 		for _, r := range best {
 			m.ranked = append(m.ranked, r.node())
 			assignments[r.node()].serving.Put(seg)
 		}
 		// Then let the joining nodes compete with those.
-		best = best.add(ids, len(n.Ready), seg)
+		best = best.add(scorers, len(n.Ready), seg)
 		for _, r := range best {
 			assignments[r.node()].lasting.Put(seg)
 		}
@@ -97,9 +102,12 @@ func (r rank) node() uint16 { return uint16(r) }
 type ranking []rank
 
 // add enters the nodes from an index on into the ranking for a segment.
-func (best ranking) add(ids []membership.ID, from int, seg Segment) ranking {
-	for i := from; i < len(ids); i++ {
-		r := rank(membership.Score(ids[i], seg.Hash())>>16<<16) | rank(i)
+func (best ranking) add(nodes []membership.Scorer, from int, seg Segment) ranking {
+	for i := from; i < len(nodes); i++ {
+		r := rank(nodes[i].Score(seg.Hash())>>16<<16) | rank(i)
+		if len(best) == cap(best) && r < best[len(best)-1] {
+			continue // as most nodes of a large cluster do
+		}
 		// Each place keeps the higher rank and passes the lower one on. Scores are random, so a branch on
 		// them would be mispredicted.
 		for j, other := range best {
