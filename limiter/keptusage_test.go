@@ -507,3 +507,49 @@ func TestUsageThatAShadowLimitLeftOutIsReported(t *testing.T) {
 		}
 	}
 }
+
+func TestTurningKeepUsageOnSaysThatUnlimitedKeysWereNotCounted(t *testing.T) {
+	t.Parallel()
+	for name, change := range map[string]func(*limiter.Rule){
+		"the rule": func(r *limiter.Rule) { r.Limit, r.Unlimited = 0, true },
+		"a plan": func(r *limiter.Rule) {
+			r.Plans = []limiter.Plan{{Name: "enterprise", Limits: []limiter.PlanLimit{{Unlimited: true}}}}
+		},
+		"an override": func(r *limiter.Rule) { r.Overrides = []limiter.Override{{Key: "k0", Unlimited: true}} },
+	} {
+		t.Run(name, func(t *testing.T) {
+			after := billedDaily
+			change(&after)
+			newBilling(t, 1, limiter.Config{}, after).wantWarning(today, "")
+
+			before := after
+			before.KeepUsage = false
+			b := newBilling(t, 1, limiter.Config{}, before)
+			b.bill(2)
+			b.Node(0).Engine().SetRules(mustRules(t, after))
+			b.wantWarning(today, "unlimited keys")
+			b.passMidnight()
+			b.wantWarning(today, "")
+			b.wantWarning(yesterday, "unlimited keys")
+		})
+	}
+}
+
+func TestARestartThatTurnsKeepUsageOnSaysThatUnlimitedKeysWereNotCounted(t *testing.T) {
+	t.Parallel()
+	after := billedDaily
+	after.Overrides = []limiter.Override{{Key: "k0", Unlimited: true}}
+	before := after
+	before.KeepUsage = false
+	old := newBilling(t, 1, limiter.Config{}, before)
+	old.bill(2)
+	states := old.stop(old.Nodes()...)
+
+	b := newBilling(t, 1, limiter.Config{}, after)
+	b.stop(b.Nodes()...)
+	b.RunTo(old.Now().Add(time.Second))
+	b.start(states[0])
+	b.Run(5 * time.Second)
+	b.wantUsed(today, 3)
+	b.wantWarning(today, "unlimited keys")
+}

@@ -229,3 +229,21 @@ func TestUsageThatAStrictShadowLimitLeftOutIsReported(t *testing.T) {
 		t.Errorf("the report lacks an allowed check, and does not say so: %+v", report)
 	}
 }
+
+// JetStream keeps days and months in different buckets, and a report reads only one.
+func TestAStrictLimitThatChangesItsCalendarSaysWhatItLacks(t *testing.T) {
+	t.Parallel()
+	rule := billedRule("api", limiter.Strict)
+	c := testenv.Start(t, 1, testenv.WithConfig(limiter.Config{OwnerTimeout: 2 * time.Second}), testenv.WithRules(rule))
+	totals := chargeKeys(t, c, "api", 2)
+	rule.Limit++
+	c.Nodes()[0].SetRules(mustRules(t, rule))
+	wantTotals(t, exportUsage(t, admin.UsageQuery{Rule: "api"}, eachNodeOf(c)), totals)
+
+	rule.Calendar = limiter.Month
+	c.Nodes()[0].SetRules(mustRules(t, rule))
+	report := exportUsage(t, admin.UsageQuery{Rule: "api"}, eachNodeOf(c))
+	if !strings.Contains(strings.Join(report.Warnings, "\n"), "another calendar") {
+		t.Errorf("the report does not say that it lacks the day's counts: %+v", report)
+	}
+}

@@ -28,6 +28,8 @@ const (
 	NotKept                       // the limit Subject has kept usage only since Until
 	LeftStrict                    // the limit Subject counted on JetStream until Until, and no longer does
 	Shadowed                      // the shadow limit Subject let checks go ahead that it did not count
+	Uncounted                     // the limit Subject has counted its unlimited keys only since Until
+	LeftCalendar                  // the strict limit Subject had another calendar until Until
 )
 
 // LossBytes is the most bytes that a Loss takes in a frame.

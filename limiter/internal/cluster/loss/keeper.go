@@ -17,7 +17,7 @@ type Keeper struct {
 	Now func() int64
 
 	// since has the time from which each limit has kept usage on this node. It is replaced, never changed.
-	since atomic.Pointer[map[limitID]int64]
+	since atomic.Pointer[map[limitID]start]
 	// gained is set when a limit starts to keep usage, and cleared by Gained.
 	gained atomic.Bool
 
@@ -27,7 +27,14 @@ type Keeper struct {
 
 type limitID struct{ rule, name string }
 
-func (k *Keeper) limits() map[limitID]int64 {
+// start is when a limit began to keep usage on this node.
+type start struct {
+	at int64
+	// exemptsSome says that it had unlimited keys then, which it would not have counted before.
+	exemptsSome bool
+}
+
+func (k *Keeper) limits() map[limitID]start {
 	if since := k.since.Load(); since != nil {
 		return *since
 	}
@@ -39,7 +46,7 @@ func (k *Keeper) Follow(rules *policy.Rules) {
 	k.following.Lock()
 	defer k.following.Unlock()
 	now, before := k.Now(), k.limits()
-	since := map[limitID]int64{}
+	since := map[limitID]start{}
 	gained := false
 	for index, rule := range rules.Names {
 		limits := rules.Limits(index)
@@ -49,15 +56,20 @@ func (k *Keeper) Follow(rules *policy.Rules) {
 				continue
 			}
 			id := limitID{rule, limits[i].Name}
-			if at, kept := before[id]; kept {
-				since[id] = at
+			if began, kept := before[id]; kept {
+				since[id] = began
 				k.noteMove(&terms, now)
 				continue
 			}
-			since[id] = now
+			// After a restart the earlier rules are unknown, and the present ones are the best guess at them.
+			since[id] = start{now, limits[i].ExemptsSome()}
 			gained = true
-			if k.rules != nil && k.rules.Limit(rule, id.name) != nil {
-				k.noteStart(terms.Scope, now)
+			if k.rules == nil {
+				continue
+			}
+			if earlier := k.rules.Limit(rule, id.name); earlier != nil {
+				since[id] = start{now, earlier.ExemptsSome()}
+				k.noteStart(terms.Scope, since[id])
 			}
 		}
 	}
@@ -69,11 +81,16 @@ func (k *Keeper) Follow(rules *policy.Rules) {
 	k.rules = rules
 }
 
-// noteMove enters the loss of a limit's usage on JetStream, if it was strict and its new terms are not.
+// noteMove enters the loss of a limit's usage on JetStream, if it was strict and its new terms lead elsewhere.
 func (k *Keeper) noteMove(terms *policy.Terms, now int64) {
-	wasStrict := k.rules.Limit(terms.Scope.Rule, terms.Scope.LimitName).Counted().Strict
-	if wasStrict && !terms.Strict {
+	was := k.rules.Limit(terms.Scope.Rule, terms.Scope.LimitName).Counted()
+	switch {
+	case !was.Strict:
+	case !terms.Strict:
 		k.Add(now, frame.Loss{Cause: frame.LeftStrict, Subject: SubjectOf(terms.Scope), Until: now})
+	case policy.StrictNeed(was.Scope) != policy.StrictNeed(terms.Scope):
+		// The length of a period picks the bucket, and a report reads only the present one.
+		k.Add(now, frame.Loss{Cause: frame.LeftCalendar, Subject: SubjectOf(terms.Scope), Until: now})
 	}
 }
 
@@ -93,8 +110,11 @@ func (k *Keeper) Adopts(scope *meter.Scope) bool {
 	return kept
 }
 
-func (k *Keeper) noteStart(scope *meter.Scope, at int64) {
-	k.Add(k.Now(), frame.Loss{Cause: frame.NotKept, Subject: SubjectOf(scope), Until: at})
+func (k *Keeper) noteStart(scope *meter.Scope, began start) {
+	k.Add(k.Now(), frame.Loss{Cause: frame.NotKept, Subject: SubjectOf(scope), Until: began.at})
+	if began.exemptsSome {
+		k.Add(k.Now(), frame.Loss{Cause: frame.Uncounted, Subject: SubjectOf(scope), From: began.at, Until: began.at})
+	}
 }
 
 // Shadowed enters that a shadow limit has let a check go ahead without counting it.

@@ -31,6 +31,8 @@ type Limit struct {
 	faults []Problem
 	// planOf names the plan, or none, of each of overrides. It is empty unless one has a plan.
 	planOf keyTable[string]
+	// exemptsByOverride is set if an override in the file makes some key unlimited.
+	exemptsByOverride bool
 }
 
 // The choices of what a check is charged, as users write them.
@@ -145,6 +147,13 @@ func (l *Limit) Find(key, plan string, t *Terms) (overridden bool) {
 // Counted returns the limit's own terms, as they would be if it were not unlimited. They have no scope if it has no
 // window to count in.
 func (l *Limit) Counted() Terms { return l.counted }
+
+// ExemptsSome reports whether the file makes any key unlimited, which is counted only while the limit keeps usage.
+func (l *Limit) ExemptsSome() bool {
+	return l.exemptsByOverride || exempts(l.own) || slices.ContainsFunc(l.planned, exempts)
+}
+
+func exempts(t Terms) bool { return t.Scope == nil || t.Unlimited }
 
 // Accepts reports whether an override that was set at run time decides the limit. The rule may have changed since,
 // so that the override's plan is gone, or its numbers have nothing to count in. t is what Find gave the key.

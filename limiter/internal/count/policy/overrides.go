@@ -73,6 +73,7 @@ func (l *Limit) takeOverrides(rows []keyed[[]overridden], index int) (hash uint6
 		terms = append(terms, keyed[Terms]{row.key, o.Terms})
 		plans = append(plans, keyed[string]{row.key, o.plan})
 		l.rule.noteStrict(o.Terms)
+		l.exemptsByOverride = l.exemptsByOverride || exempts(o.Terms)
 		weight := uint64(1)
 		if isPattern(row.key) {
 			// Of two patterns of one length the first wins, so their order is part of what the rule means.

@@ -88,7 +88,8 @@ func (s *selection) isOutdated(otherPeriods bool, now int64) bool {
 
 // concerns reports whether a loss may have taken usage that is asked for under a limit.
 func (s *selection) concerns(l frame.Loss, limit *meter.Scope, otherPeriods bool) bool {
-	namesLimit := l.Cause == frame.Evicted || l.Cause == frame.NotKept || l.Cause == frame.LeftStrict || l.Cause == frame.Shadowed
+	touchesStrict := l.Cause == frame.Shadowed || l.Cause == frame.Uncounted || l.Cause == frame.LeftCalendar
+	namesLimit := touchesStrict || l.Cause == frame.Evicted || l.Cause == frame.NotKept || l.Cause == frame.LeftStrict
 	if namesLimit && l.Subject != 0 && l.Subject != loss.SubjectOf(limit) {
 		return false
 	}
@@ -99,7 +100,7 @@ func (s *selection) concerns(l frame.Loss, limit *meter.Scope, otherPeriods bool
 	case l.Cause == frame.NotKept:
 		// The period in which keeping began had its counts already, and they were kept.
 		return asked.end <= l.Until
-	case limit == s.strict && l.Cause != frame.Shadowed:
+	case limit == s.strict && !touchesStrict:
 		return false
 	}
 	return l.From < asked.end && l.Until >= asked.start
@@ -128,6 +129,10 @@ func describe(l frame.Loss) string {
 		return fmt.Sprintf("keep_usage was turned on at %s, and periods that had ended by then were not kept", until)
 	case frame.LeftStrict:
 		return fmt.Sprintf("the limit was strict until %s, and totals lack what it counted until then", until)
+	case frame.LeftCalendar:
+		return fmt.Sprintf("the strict limit had another calendar until %s, and totals may lack what it counted until then", until)
+	case frame.Uncounted:
+		return fmt.Sprintf("keep_usage was turned on at %s, and totals lack what unlimited keys used until then", until)
 	case frame.Shadowed:
 		return fmt.Sprintf("from %s to %s a shadow limit let checks pass that would have been denied, and its totals lack them; to count all, make it unlimited and not shadow", from, until)
 	}
