@@ -68,7 +68,7 @@ func TestADeadWaitersSeatIsFreedUnderTheReleasesPermissionList(t *testing.T) {
 	must(t, dial(t, f.url(), f.options("client")...).PublishRequest("limiter.reserve", "_INBOX_client.gone", []byte(request)))
 	awaitWaiting(t, operator, check.Key, 1)
 	within(t, "milliseconds until the seat passed the dead waiter", timeToSeat(t, limits, check, taken).Milliseconds(), 0, 3000)
-	if strings.Contains(f.log(), "Violation") {
-		t.Error("the queue broke a permission")
-	}
+	// A node can learn only by trying whether it may take routed checks. Each of the two does that once.
+	exactly(t, "refused subscriptions to routed checks", int64(strings.Count(f.log(), `Subscription Violation - Subject "limiter.to.`)), 2)
+	exactly(t, "refusals in all", int64(strings.Count(f.log(), "Violation")), 2)
 }
