@@ -8,7 +8,7 @@ import (
 
 const (
 	// stretch is how long work goes on between two rests, and restTime how long a rest lasts.
-	stretch  = 400 * time.Microsecond
+	stretch  = 200 * time.Microsecond
 	restTime = 3 * stretch
 )
 

@@ -8,7 +8,7 @@ import (
 	"github.com/natslimit/natslimit/limiter/internal/count/meter"
 )
 
-// lookaheadSize is the most counters that a look-ahead names. At 40 bytes each that is 5 MiB, and twice that while
+// lookaheadSize is the most counters that a look-ahead names. At 48 bytes each that is 6 MiB, and twice that while
 // they are sorted. A million counters take eight scans.
 const lookaheadSize = 1 << 17
 

@@ -109,15 +109,19 @@ func (e *Export) nameLimits(q admin.UsageQuery, rules *policy.Rules) error {
 // place is a counter's place in the order of an export. The zero value comes before all.
 type place struct {
 	// head has the key's first bytes. Keys lie all over the heap, and sorting mostly need not look further.
-	head  [2]uint64
+	head  [3]uint64
 	key   string
 	scope *meter.Scope
 }
 
 func newPlace(scope *meter.Scope, key string) place {
-	var head [16]byte
+	var head [24]byte
 	copy(head[:], key)
-	return place{head: [2]uint64{binary.BigEndian.Uint64(head[:]), binary.BigEndian.Uint64(head[8:])}, key: key, scope: scope}
+	p := place{key: key, scope: scope}
+	for i := range p.head {
+		p.head[i] = binary.BigEndian.Uint64(head[8*i:])
+	}
+	return p
 }
 
 func (p place) mark() Mark {
@@ -191,11 +195,10 @@ func (s *selection) epochOf(scope *meter.Scope) int64 {
 
 // compare orders places by key, then by the limit's name, and then by the start of the period.
 func (s *selection) compare(a, b place) int {
-	if a.head[0] != b.head[0] {
-		return cmp.Compare(a.head[0], b.head[0])
-	}
-	if a.head[1] != b.head[1] {
-		return cmp.Compare(a.head[1], b.head[1])
+	for i := range a.head {
+		if a.head[i] != b.head[i] {
+			return cmp.Compare(a.head[i], b.head[i])
+		}
 	}
 	if order := strings.Compare(a.key, b.key); order != 0 || a.scope == b.scope {
 		return order
