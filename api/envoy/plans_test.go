@@ -11,12 +11,15 @@ import (
 func TestTheNativeDomainTakesPlansAndDescribesTheTightestLimit(t *testing.T) {
 	t.Parallel()
 	weekly := limiter.Rule{Name: "weekly", Limit: 1, Calendar: limiter.Week}
-	g := startLone(t, envoy.Options{}, edge(t, nil), apitest.PriceList(), weekly)
+	// With a call to spare, only one limit denies the third step. Two would have waits within a millisecond.
+	priceList := apitest.PriceList()
+	priceList.Limits[0].Limit = 4
+	g := startLone(t, envoy.Options{}, edge(t, nil), priceList, weekly)
 	for _, step := range []struct {
 		cost              uint64
 		plan, want, limit string
 	}{
-		{10, "", "OK: OK 2/3", "calls"}, // the shadow limit would deny it, and it is charged once
+		{10, "", "OK: OK 3/4", "calls"}, // the shadow limit would deny it, and it is charged once
 		{80, "", "OK: OK 10/100", "units"},
 		{20, "", "OVER: OVER 0/100", "units"}, // a reported cost is counted all the same
 		{800, "pro", "OK: OK 90/1000", "units"},

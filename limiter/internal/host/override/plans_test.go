@@ -132,7 +132,7 @@ func TestEveryWayOfBeingUnlimitedKeepsTheCounterOfUsage(t *testing.T) {
 		key, plan string
 	}{{rules, "k", "top"}, {rules, "file", ""}, {rules, "set", ""}, {rules, "moved", ""}, {rulesOf(t, index, lifted), "k", ""}} {
 		c.rules.FindAt("api", c.key, c.plan, 0, &terms)
-		want := policy.Terms{Scope: terms.Scope, Limit: policy.MaxUnits, Burst: policy.MaxUnits, Flags: limited.Flags, Unlimited: true}
+		want := policy.Terms{Scope: terms.Scope, Limit: policy.MaxUnits, Burst: policy.MaxUnits, Flags: limited.Flags, Unlimited: true, NoShare: true}
 		if terms != want || terms.Scope.Name() != limited.Scope.Name() || !terms.Placed() {
 			t.Errorf("%q under plan %q has %+v", c.key, c.plan, terms)
 		}
