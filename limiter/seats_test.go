@@ -138,7 +138,20 @@ func TestAStrictSettleThatJetStreamMissedCanBeRepeated(t *testing.T) {
 	broker := runNATS(t, opts)
 	cfg := limiter.Config{OwnerTimeout: 500 * time.Millisecond}
 	pair, check := joinTogether(t, []string{broker.ClientURL()}, cfg, cfg), strictly(tenAYear)
-	tickets := []string{resultOf(t, pair[0].Reserve, check).Ticket, resultOf(t, pair[1].Reserve, check).Ticket}
+	var tickets []string
+	for _, node := range pair {
+		// The first strict check makes the bucket, which can take a busy machine longer than a check waits.
+		other := check
+		other.Key = "another key"
+		awaitThat(t, "the node can write to JetStream", func() bool {
+			return resultOf(t, node.Allow, other).Reason != limiter.Unavailable
+		})
+		reserved := resultOf(t, node.Reserve, check)
+		if reserved.Ticket == "" {
+			t.Fatalf("the reservation got %+v", reserved)
+		}
+		tickets = append(tickets, reserved.Ticket)
+	}
 	broker = restartNATS(t, broker, server.Options{}, pair...)
 	for _, ticket := range tickets {
 		got, _ := pair[0].Settle(t.Context(), ticket, 4)
